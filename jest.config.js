@@ -1,0 +1,15 @@
+const common = {
+  extensionsToTreatAsEsm: ['.ts'],
+  transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2022', experimental: { keepImportAttributes: true } } }] },
+  setupFilesAfterEnv: ['<rootDir>/test/support/jest-setup.js'],
+};
+
+export default {
+  testTimeout: 30_000,
+  // The tests mostly wait on sockets, so more workers than cores is faster.
+  maxWorkers: 3,
+  projects: [
+    { ...common, displayName: 'node', testMatch: ['<rootDir>/test/{unit,e2e}/*.test.js'] },
+    { ...common, displayName: 'system', testMatch: ['<rootDir>/test/system/*.test.js'] },
+  ],
+};

@@ -1,0 +1,68 @@
+import { once } from 'node:events';
+import type { Server } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { codeOf, ExitError } from './errors.ts';
+
+/** An empty host means all interfaces. */
+export interface Address {
+  host: string;
+  port: number;
+}
+
+export interface Listener {
+  /** Where a client on this machine finds it. */
+  url: string;
+  /** Takes no more connections, and closes the idle ones. */
+  stopAccepting(): void;
+  /** Cuts the connections that are left. */
+  close(): void;
+}
+
+const NO_IPV6 = ['EADDRNOTAVAIL', 'EAFNOSUPPORT', 'EPROTONOSUPPORT'];
+const REASONS: Record<string, string> = {
+  EADDRINUSE: 'the port is taken. Stop what holds it, or choose another',
+  EACCES: 'this user may not use that port. Choose one above 1023',
+};
+
+export function formatAddress({ host, port }: Address): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
+}
+
+export function localUrl({ host, port }: Address): string {
+  return `http://${formatAddress({ host: ['', '0.0.0.0', '::'].includes(host) ? 'localhost' : host, port })}`;
+}
+
+/** `localhost` gets a server on 127.0.0.1 and one on ::1, since apps resolve the name to either. */
+export async function listen(createServer: () => Server, address: Address, setting: string): Promise<Listener> {
+  const servers: Server[] = [];
+  const stopAccepting = (): void => {
+    for (const server of servers) server.close();
+  };
+  let { port } = address;
+  for (const host of address.host === 'localhost' ? ['127.0.0.1', '::1'] : [address.host]) {
+    const server = createServer();
+    try {
+      await once(server.listen({ host: host || undefined, port, backlog: 4096 }), 'listening');
+    } catch (error) {
+      const code = codeOf(error);
+      if (servers.length > 0 && NO_IPV6.includes(code)) continue;
+      stopAccepting();
+      // The system's choice of a free port for IPv4 may be taken on IPv6.
+      if (servers.length > 0 && address.port === 0) return listen(createServer, address, setting);
+      const reason = REASONS[code] ?? `that is no address of this machine (${code}). Choose another`;
+      throw new ExitError(1, `Cannot listen on ${formatAddress(address)}: ${reason} with ${setting}.`);
+    }
+    // A failed accept() loses that one connection. Unheard, it would end the process.
+    server.on('error', () => {});
+    servers.push(server);
+    port = (server.address() as AddressInfo).port;
+  }
+  return {
+    url: localUrl({ host: address.host, port }),
+    stopAccepting,
+    close() {
+      stopAccepting();
+      for (const server of servers) server.closeAllConnections();
+    },
+  };
+}
