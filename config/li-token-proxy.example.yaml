@@ -1,0 +1,38 @@
+# Settings for `li-token-proxy --config li-token-proxy.yaml`. A flag or an LI_… variable overrides this file.
+# Only the credentials are required. docs/settings.md lists everything else.
+
+clientId: app@example.com
+# Keep the secret out of this file. The path starts from this file's folder, and a change needs no restart.
+clientSecretFile: secrets/client-secret
+
+upstreamUrl: https://api.legalintelligence.com
+# The first is the default. An app picks another with the X-SubSiteCode header.
+subsite: [LI]
+
+# Anything but loopback needs accessKeyFile as well.
+listen: localhost:8642
+adminListen: localhost:8643
+
+# Renew halfway through a token's life: the other half is the time to ride out an outage.
+refreshAt: 0.5
+tokenTimeout: 10s
+upstreamTimeout: 60s
+logLevel: info
+
+# Queue requests beyond this rate.
+# rateLimit: 100/min
+
+# Share one token, and that budget, among all replicas.
+# redisUrlFile: secrets/redis-url
+
+# Several credentials, each on its own port. An account takes what it does not set from above.
+# accounts:
+#   - name: research
+#     listen: localhost:8650
+#     clientId: research@example.com
+#     clientSecretFile: secrets/research
+#   - name: intake
+#     listen: localhost:8651
+#     clientId: intake@example.com
+#     clientSecretFile: secrets/intake
+#     rateLimit: 20/min

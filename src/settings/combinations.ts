@@ -1,0 +1,73 @@
+import { isLoopback, portOf, unbracket } from '../common/hosts.ts';
+import { type Address, formatAddress } from '../common/listen.ts';
+import type { Findings } from './layers.ts';
+import { type AccountSettings, labelOf, type Settings } from './settings.ts';
+
+type Unchecked = Omit<Settings, 'warnings'>;
+interface Port {
+  address: Address;
+  label: string;
+}
+
+/** Finds settings that are fine alone and wrong together. A value that did not parse is undefined here. */
+export function checkCombinations(settings: Unchecked, findings: Findings): void {
+  const ports: Port[] = [
+    { address: settings.adminListen, label: labelOf(settings, 'adminListen') },
+    ...settings.accounts.map((account) => ({ address: account.listen, label: labelOf(account, 'listen') })),
+  ].filter(({ address }) => address?.port);
+
+  for (const [index, { address, label }] of ports.entries()) {
+    const clash = ports.slice(0, index).find((earlier) => overlap(earlier.address, address));
+    if (clash) findings.problems.add(`${label} and ${clash.label} both use port ${address.port}: give each its own.`);
+  }
+  for (const [index, account] of settings.accounts.entries()) {
+    const { name, tokenFile } = account;
+    const earlier = settings.accounts.slice(0, index);
+    if (name && earlier.some((other) => other.name === name)) {
+      findings.problems.add(`Two accounts are named ${name}: give each its own name.`);
+    }
+    if (tokenFile && earlier.some((other) => other.tokenFile === tokenFile)) {
+      findings.problems.add(`${labelOf(account, 'tokenFile')} is used by two accounts: give each its own tokenFile.`);
+    }
+    checkTokenFile(account, settings, findings);
+    checkExposure(account, findings);
+    checkUrls(account, ports, findings);
+  }
+}
+
+function overlap(a: Address, b: Address): boolean {
+  const covers = ({ host }: Address, other: Address): boolean =>
+    ['', '0.0.0.0', '::', other.host].includes(host) ||
+    (host === 'localhost' && /^(127\.0\.0\.1|::1)$/.test(other.host));
+  return a.port === b.port && (covers(a, b) || covers(b, a));
+}
+
+/** The token file is overwritten and deleted. */
+function checkTokenFile(account: AccountSettings, { secretFiles }: Unchecked, findings: Findings): void {
+  const secret = secretFiles.find(({ path }) => path === account.tokenFile);
+  if (secret)
+    findings.problems.add(`${labelOf(account, 'tokenFile')} would overwrite ${secret.label}: choose another path.`);
+}
+
+function checkExposure(account: AccountSettings, findings: Findings): void {
+  if (!account.listen || isLoopback(account.listen.host) || account.resolved.has('accessKey')) return;
+  const open = `${labelOf(account, 'listen')} is "${formatAddress(account.listen)}", which lets other machines use the account`;
+  if (account.allowAnonymous) findings.warnings.add(`${open} without a key.`);
+  else findings.problems.add(`${open}. Set LI_ACCESS_KEY, or LI_ALLOW_ANONYMOUS=true, or listen on localhost.`);
+}
+
+function checkUrls(account: AccountSettings, ports: Port[], findings: Findings): void {
+  for (const key of ['upstreamUrl', 'tokenUrl'] as const) {
+    const url = account[key];
+    if (!url || !account.resolved.has(key)) continue;
+    const target = { host: unbracket(url.hostname), port: portOf(url) };
+    const isLocal = isLoopback(target.host) || ['0.0.0.0', '::'].includes(target.host);
+    const own = ports.find(({ address }) => (isLocal || address.host === target.host) && overlap(address, target));
+    const given = `${labelOf(account, key)} is "${url.origin}"`;
+    if (own) {
+      findings.problems.add(`${given}, the sidecar's own address (${own.label}): that is a loop. Point it at the API.`);
+    } else if (url.protocol === 'http:' && !isLocal) {
+      findings.warnings.add(`${given}: over plain http the credentials and the token travel unencrypted.`);
+    }
+  }
+}

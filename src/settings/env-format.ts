@@ -1,0 +1,24 @@
+import dotenv from 'dotenv';
+import { Invalid } from './parsers.ts';
+
+/** dotenv passes over what it cannot read. For the sidecar's own variables that is an error. */
+export function parseEnv(text: string): Record<string, string> {
+  const seen = new Set<string>();
+  for (const [index, line] of text.split('\n').entries()) {
+    if (!/^\s*(\w+\s+|\$env:)?(li_\w|https_proxy)/i.test(line)) continue;
+    const [, name = '', value] = /^\s*(?:export\s+)?(\w+)\s*(?:=|:\s)(.*)$/.exec(line) ?? [];
+    const fault = seen.has(name) ? `sets ${name} a second time` : faultIn(value);
+    if (fault) throw new Invalid(`line ${index + 1} ${fault}`);
+    seen.add(name);
+  }
+  return dotenv.parse(text);
+}
+
+function faultIn(value: string | undefined): string | undefined {
+  if (value === undefined) return 'is not of the form NAME=value';
+  if (/^\s*["'`]/.test(value)) {
+    return /^\s*(["'`]).*\1\s*(#.*)?$/.test(value) ? undefined : 'has a quote that does not close at its end';
+  }
+  // A shell keeps such a # in the value, and dotenv cuts the value off there.
+  return /^([^#]*[^#\s])?#/.test(value) ? 'has a # inside a value; put the value in quotes' : undefined;
+}

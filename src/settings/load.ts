@@ -1,0 +1,106 @@
+import { ExitError } from '../common/errors.ts';
+import { basePathOf } from '../common/hosts.ts';
+import type { Address } from '../common/listen.ts';
+import { checkCombinations } from './combinations.ts';
+import { type Environment, Findings, fromFlags, fromVariables, type Layer, SETTING_FLAGS } from './layers.ts';
+import { Invalid } from './parsers.ts';
+import { mentions, type Resolved, resolveSetting } from './resolve.ts';
+import type { AccountSettings, Settings } from './settings.ts';
+import { readSettingsFile, type SettingsFile } from './settings-file.ts';
+import { ENTRIES, type Key, type Values, variableOf } from './table.ts';
+
+/** Flag beats environment beats file beats default; an account's own entry beats them all. */
+export async function loadSettings(args: string[], env: Environment): Promise<Settings> {
+  const findings = new Findings();
+  const { layers, entries } = await gather(fromFlags(args, SETTING_FLAGS, findings), env, findings);
+  const top = resolveAll(layers, findings);
+  const accounts =
+    entries.length === 0
+      ? [toAccount('default', top, findings)]
+      : entries.map((entry, index) => toNamedAccount(entry, index, top, findings));
+
+  const everything = [top, ...accounts.map(({ resolved }) => resolved)].flatMap((each) => [...each.values()]);
+  const secretFiles = [...new Set(everything.flatMap(({ file }) => file ?? []))];
+  const settings = { ...valuesOf(top), resolved: top, accounts, secretFiles };
+  checkCombinations(settings, findings);
+  refuseIfBad(findings);
+  return { ...settings, warnings: [...findings.warnings] };
+}
+
+/** For `wait` and `stop`, which run without credentials. */
+export async function loadAdminAddress(flags: Layer, env: Environment, findings: Findings): Promise<Address> {
+  const { layers } = await gather(flags, env, findings);
+  const address = resolveSetting('adminListen', layers, findings)?.value as Address;
+  refuseIfBad(findings);
+  return address;
+}
+
+export function refuseIfBad({ problems }: Findings): void {
+  if (problems.size === 0) return;
+  const lines = [...problems].map((problem) => `  - ${problem}`);
+  throw new ExitError(2, ['Bad settings:', ...lines, 'li-token-proxy --help lists every setting.'].join('\n'));
+}
+
+async function gather(
+  flags: Layer,
+  env: Environment,
+  findings: Findings,
+): Promise<{ layers: Layer[]; entries: Layer[] }> {
+  const variables = fromVariables(env, findings);
+  const path = flags.get('config') ?? variables.get('config');
+  let file: SettingsFile = { top: new Map(), accounts: [] };
+  try {
+    if (path) file = await readSettingsFile(path.text, findings);
+  } catch (error) {
+    if (!(error instanceof Invalid)) throw error;
+    findings.problems.add(`${path?.label} is ${JSON.stringify(path?.text)}: ${error.message}.`);
+  }
+  return { layers: [flags, variables, file.top], entries: file.accounts };
+}
+
+function resolveAll(layers: Layer[], findings: Findings, keys = ENTRIES.map(([key]) => key)): Map<Key, Resolved> {
+  const resolved = new Map<Key, Resolved>();
+  for (const key of keys) {
+    const result = resolveSetting(key, layers, findings);
+    if (result) resolved.set(key, result);
+  }
+  return resolved;
+}
+
+/** The cast holds once no problem was found: each value came from its key's parser. */
+function valuesOf(resolved: Map<Key, Resolved>): Values {
+  return Object.fromEntries([...resolved].map(([key, { value }]) => [key, value])) as Values;
+}
+
+function toAccount(name: string, resolved: Map<Key, Resolved>, findings: Findings, where?: string): AccountSettings {
+  for (const [key] of ENTRIES.filter(([key, { required }]) => required && !resolved.has(key))) {
+    const variable = variableOf(key);
+    const typo = findings.misspellings.get(variable) ?? findings.misspellings.get(`${variable}_FILE`);
+    const advice = typo
+      ? `${typo} is set: is that a misspelling?`
+      : `Set it, or ${variable}_FILE to a file that holds it.`;
+    findings.problems.add(where ? `${where} needs ${key} or ${key}File.` : `${variable} is missing. ${advice}`);
+  }
+  const values = valuesOf(resolved);
+  const { upstreamUrl } = values;
+  const tokenUrl = values.tokenUrl ?? (upstreamUrl && new URL(`${upstreamUrl.origin}${basePathOf(upstreamUrl)}/token`));
+  return { ...values, name, tokenUrl, resolved };
+}
+
+function toNamedAccount(entry: Layer, index: number, top: Map<Key, Resolved>, findings: Findings): AccountSettings {
+  const name = entry.get('name')?.text ?? '';
+  const isNamed = /^[\w.-]{1,63}$/.test(name);
+  const where = isNamed ? `The account ${name} (accounts[${index}])` : `accounts[${index}]`;
+  if (!isNamed) findings.problems.add(`${where} needs a name of at most 63 letters, digits, dots and dashes.`);
+  if (!entry.has('listen')) findings.problems.add(`${where} needs its own listen address, such as localhost:8650.`);
+
+  const ownKeys = ENTRIES.map(([key]) => key).filter((key) => mentions(entry, key));
+  const inherited = new Map(top);
+  inherited.delete('listen');
+  // One account's id with another's secret is a failed login, and those may lock the account.
+  if (ownKeys.includes('clientId') || ownKeys.includes('clientSecret')) {
+    inherited.delete('clientId');
+    inherited.delete('clientSecret');
+  }
+  return toAccount(name, new Map([...inherited, ...resolveAll([entry], findings, ownKeys)]), findings, where);
+}

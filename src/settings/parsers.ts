@@ -1,0 +1,149 @@
+import { isIPv6 } from 'node:net';
+import { hostOf, unbracket } from '../common/hosts.ts';
+import type { Address } from '../common/listen.ts';
+
+/** Thrown by a parser. The message says what would do, and never quotes the input. */
+export class Invalid extends Error {}
+
+function expected(what: string): never {
+  throw new Invalid(`expected ${what}`);
+}
+
+const UNITS: Record<string, number> = {
+  ms: 1,
+  ...Object.fromEntries(['s', 'sec', 'secs', 'second', 'seconds'].map((name) => [name, 1000])),
+  ...Object.fromEntries(['m', 'min', 'mins', 'minute', 'minutes'].map((name) => [name, 60_000])),
+  ...Object.fromEntries(['h', 'hr', 'hour', 'hours'].map((name) => [name, 3_600_000])),
+  ...Object.fromEntries(['d', 'day', 'days'].map((name) => [name, 86_400_000])),
+};
+const LONGEST_DURATION = 86_400_000;
+const NUMBER = /^(\d+(\.\d+)?|\.\d+)$/;
+
+/** NaN for anything but a sum of terms such as `1m30s`, or a bare number of seconds. */
+function toMilliseconds(text: string): number {
+  if (NUMBER.test(text)) return Math.round(Number(text) * 1000);
+  let total = text === '' ? Number.NaN : 0;
+  const rest = text.toLowerCase().replace(/(\d+(?:\.\d+)?|\.\d+) *([a-z]+) */gy, (_term, amount, unit) => {
+    total += Number(amount) * Number(UNITS[unit]);
+    return '';
+  });
+  return rest === '' ? Math.round(total) : Number.NaN;
+}
+
+export function duration(text: string): number {
+  const value = toMilliseconds(text);
+  return value <= LONGEST_DURATION ? value : expected('a duration of at most 24h, such as 30s, 1m30s or 500ms');
+}
+
+export function positiveDuration(text: string): number {
+  return duration(text) || expected('a duration above zero, such as 30s');
+}
+
+export function boolean(text: string): boolean {
+  if (/^(true|yes|y|on|1)$/i.test(text)) return true;
+  return /^(false|no|n|off|0)$/i.test(text) ? false : expected('true or false');
+}
+
+export function oneOf<const T extends string>(choices: T[], aliases: Record<string, T> = {}): (text: string) => T {
+  return (text) => {
+    const word = text.toLowerCase();
+    return choices.find((choice) => [word, aliases[word]].includes(choice)) ?? expected(`one of ${choices.join(', ')}`);
+  };
+}
+
+export function share(text: string): number {
+  const digits = text.replace(/ ?%$/, '');
+  const value = NUMBER.test(digits) ? Number(digits) / (digits === text ? 1 : 100) : Number.NaN;
+  return value >= 0.05 && value <= 0.95 ? value : expected('a share from 0.05 to 0.95, such as 0.5 or 50%');
+}
+
+/** A bare port is on localhost: opening up to the network has to be asked for. */
+export function address(text: string): Address {
+  const [, host = 'localhost', port] = /^(?:(\[.+\]|[\w.-]*):)?(\d{1,5})$/.exec(text.toLowerCase()) ?? [];
+  if (!(Number(port) <= 65_535) || (host.startsWith('[') && !isIPv6(unbracket(host)))) {
+    expected('host:port, such as localhost:8642 or [::1]:8642, or :port for all interfaces');
+  }
+  return { host: unbracket(host), port: Number(port) };
+}
+
+function url(text: string, protocols: string[], what: string): URL {
+  const parsed = /^\w+:\/\/\S+$/.test(text) && URL.canParse(text) ? new URL(text) : undefined;
+  if (!parsed?.hostname || !protocols.includes(parsed.protocol) || parsed.hash) expected(what);
+  try {
+    decodeURIComponent(`${parsed.username}:${parsed.password}`);
+  } catch {
+    expected('a URL whose user and password are percent-encoded (% as %25)');
+  }
+  return parsed;
+}
+
+export function httpUrl(text: string): URL {
+  const parsed = url(text, ['http:', 'https:'], 'a URL that starts with https:// or http://');
+  return parsed.username || parsed.password ? expected('a URL without a user or password in it') : parsed;
+}
+
+export function baseUrl(text: string): URL {
+  const parsed = httpUrl(text);
+  return parsed.search ? expected('a URL without a query') : parsed;
+}
+
+/** Like curl, takes a proxy without a scheme for an HTTP one. */
+export function proxyUrl(text: string): string {
+  const full = text.includes('://') ? text : `http://${text}`;
+  return url(full, ['http:', 'https:'], 'an HTTP proxy, such as http://user:password@proxy.example:3128').href;
+}
+
+export function redisUrl(text: string): string {
+  const what = 'redis://[user:password@]host[:port][/database], or rediss:// for TLS';
+  return /^(\/\d*)?$/.test(url(text, ['redis:', 'rediss:'], what).pathname) ? text : expected(what);
+}
+
+export function oneLine(text: string): string {
+  if (/[\p{Cc}\u2028\u2029]/u.test(text)) expected('one line of text, without control characters');
+  return /[\p{Cf}\uFFFD]/u.test(text) ? expected('text without invisible or undecodable characters') : text;
+}
+
+export function headerWord(text: string): string {
+  return /^[\x21-\x7e]+$/.test(text) ? text : expected('ASCII letters, digits or punctuation, without spaces');
+}
+
+export function list(text: string): string[] {
+  return text.split(/[\s,]+/).filter(Boolean);
+}
+
+export function subsites(text: string): [string, ...string[]] {
+  const [first, ...others] = list(text);
+  const distinct = new Set(list(text.toLowerCase())).size === others.length + 1;
+  if (!first || !distinct || !/^[\w.,\s-]+$/.test(text)) expected('distinct subsite codes, such as LI or LI,ACME');
+  return [first, ...others];
+}
+
+/** Only names are compared, so a scheme or port that comes with one is dropped. */
+export function hostNames(text: string): string[] {
+  return list(text).map(
+    (entry) => hostOf(entry.replace(/^https?:\/\/|\/$/gi, '')) ?? expected('host names, such as app.internal,li-proxy'),
+  );
+}
+
+export function formFields(text: string): URLSearchParams {
+  const fields = new URLSearchParams(text);
+  if (!text.split('&').every((field) => /^[^=\s]+=/.test(field))) expected('form fields, such as scope=read&a=b');
+  if (fields.has('client_id') || fields.has('client_secret') || fields.has('grant_type')) {
+    expected('fields other than client_id, client_secret and grant_type, which the sidecar sets');
+  }
+  return fields;
+}
+
+export interface Rate {
+  count: number;
+  window: number;
+}
+
+export function rate(text: string): Rate | undefined {
+  if (/^(off|none|false)$/i.test(text)) return undefined;
+  const [, count, period = ''] = /^([1-9]\d{0,5}) *(?:\/|per) *(.+)$/i.exec(text) ?? [];
+  const window = toMilliseconds(/^[a-z]+$/i.test(period) ? `1${period}` : period);
+  if (!(window > 0 && window <= LONGEST_DURATION))
+    expected('requests per period, such as 100/min, 5/s or 20/10s; or off');
+  return { count: Number(count), window };
+}

@@ -1,0 +1,79 @@
+import { resolve as resolvePath } from 'node:path';
+import { type Rotating, Secret } from '../common/secret.ts';
+import type { Findings, Given, Layer } from './layers.ts';
+import { Invalid } from './parsers.ts';
+import { type Key, SETTINGS, type Setting, variableOf } from './table.ts';
+import { readSecretFile } from './text-file.ts';
+
+/** A setting's effective value, and where it came from. */
+export interface Resolved {
+  value: unknown;
+  given: Given;
+  /** The value as it may be printed. */
+  shown: string;
+  file?: SecretFile;
+}
+
+export interface SecretFile {
+  label: string;
+  path: string;
+  target: Rotating;
+  /** Throws `Invalid` when the file holds no usable value. */
+  read(): Secret;
+}
+
+/** Text fit for a message: without a URL's password or query, or a secret that strayed into form fields. */
+function printable(text: string): string {
+  return text
+    .replace(/(\/\/|^(?=[^/@]*:)).*@/s, '$1…@')
+    .replace(/(\?|secret=).*/s, '$1…')
+    .slice(0, 200);
+}
+
+/** Runs a parser, and notes its complaint instead of throwing it. */
+export function attempt<T>(given: Given, findings: Findings, parse: () => T, hide = false): T | undefined {
+  try {
+    return parse();
+  } catch (error) {
+    if (!(error instanceof Invalid)) throw error;
+    const was = hide ? '' : ` is ${JSON.stringify(printable(given.text))}`;
+    findings.problems.add(`${given.label}${was}: ${error.message}.`);
+    return undefined;
+  }
+}
+
+export function byDefault(label: string, text: string | undefined): Given | undefined {
+  return text === undefined ? undefined : { text, label, source: 'default' };
+}
+
+export function mentions(layer: Layer, key: Key): boolean {
+  return layer.has(key) || layer.has(`${key}File`);
+}
+
+/** Takes a setting from the first layer that mentions it, or else its default. */
+export function resolveSetting(key: Key, layers: Layer[], findings: Findings): Resolved | undefined {
+  const setting: Setting = SETTINGS[key];
+  const layer = layers.find((candidate) => mentions(candidate, key));
+  const inline = layer?.get(key);
+  const inFile = layer?.get(`${key}File`);
+  if (inline && inFile) findings.problems.add(`${inline.label} and ${inFile.label} are both set: keep one.`);
+
+  const given = inFile ?? inline ?? byDefault(variableOf(key), setting.default);
+  if (!given) return undefined;
+  const text = inFile || setting.path ? resolvePath(given.folder ?? '', given.text) : given.text;
+  if (!setting.secret && !setting.rotates) {
+    return { value: attempt(given, findings, () => setting.parse(text)), given, shown: printable(text) };
+  }
+
+  const read = (): Secret => new Secret(String(setting.parse(inFile ? readSecretFile(text) : text)));
+  // What stands in a `…_FILE` setting and is no path may well be the secret itself.
+  const hide = setting.secret && !(inFile && /[/\\.]/.test(given.text) && !given.text.includes('://'));
+  const current = attempt(given, findings, read, hide);
+  if (!current) return { value: undefined, given, shown: '' };
+  if (/^(["'“]).*["'”]$/.test(current.reveal())) {
+    findings.warnings.add(`${given.label} is wrapped in quotes, which are sent as part of it.`);
+  }
+  const target = { current };
+  const shown = setting.secret ? current.fingerprint() : current.reveal();
+  return { value: target, given, shown, file: inFile && { label: given.label, path: text, target, read } };
+}

@@ -1,0 +1,83 @@
+import { basename, dirname } from 'node:path';
+import { didYouMean, type Findings, fromVariables, give, isKnownVariable, type Layer } from './layers.ts';
+import { Invalid } from './parsers.ts';
+import { NAMES } from './table.ts';
+import { readTextFile } from './text-file.ts';
+
+export interface SettingsFile {
+  top: Layer;
+  accounts: Layer[];
+}
+
+/** What an app that shares its `.env` file with the sidecar is known to keep there. */
+const APPS_OWN = ['LI_ENDPOINT', 'LI_PORT'];
+
+/** Reads YAML, JSON or `.env`. Each parser is loaded only for a file that needs it. */
+export async function readSettingsFile(path: string, findings: Findings): Promise<SettingsFile> {
+  const text = readTextFile(path);
+  const looksLikeEnv = /(^|\.)env(\.|$)/i.test(basename(path)) || /^[ \t]*(export +)?\w+ *=/m.test(text);
+  if (/\.(ya?ml|json)$/i.test(path) || !looksLikeEnv) {
+    const { parseYaml } = await import('./yaml-format.ts');
+    return fromDocument(parseYaml(text), path, findings);
+  }
+  const { parseEnv } = await import('./env-format.ts');
+  const variables = parseEnv(text);
+  for (const variable of Object.keys(variables)) {
+    if (!/^li_/i.test(variable) || isKnownVariable(variable) || APPS_OWN.includes(variable)) continue;
+    const spellings = NAMES.map((name) => name.variable);
+    findings.problems.add(`${variable} in ${path} is not a setting.${didYouMean(variable, spellings)}`);
+  }
+  return { top: fromVariables(variables, findings, { name: path, folder: dirname(path) }), accounts: [] };
+}
+
+function isMapping(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+function fromDocument(document: unknown, path: string, findings: Findings): SettingsFile {
+  if (!isMapping(document)) throw new Invalid('expected keys with values, such as "subsite: LI"');
+  const { accounts, ...top } = document;
+  const entries = accounts ?? [];
+  if (!Array.isArray(entries) || !entries.every(isMapping)) {
+    throw new Invalid('expected accounts to be a list, each entry with a name, a listen address and credentials');
+  }
+
+  const toLayer = (mapping: Record<string, unknown>, prefix: string, keys: string[]): Layer => {
+    const layer: Layer = new Map();
+    for (const [key, value] of Object.entries(mapping)) {
+      const name = NAMES.find((candidate) => candidate.key === key);
+      // A line that lost the space after its colon reads as one key, value and all.
+      const shown = key.replace(/[^\w-].*/s, '…');
+      const label = `${prefix}${shown} in ${path}`;
+      const text = asText(key, value);
+      if (keys.includes(key) && text !== undefined) {
+        give(layer, key, { text, label, source: 'file', folder: dirname(path) });
+      } else if (keys.includes(key)) findings.problems.add(`${label}: expected a single value.`);
+      else if (name) findings.problems.add(`${label} holds for the whole sidecar: move it to the top of the file.`);
+      else
+        findings.problems.add(
+          `${label} is not a setting.${didYouMean(shown.replace(/^LI_/, ''), [...keys, 'accounts'])}`,
+        );
+    }
+    return layer;
+  };
+  const topKeys = NAMES.map(({ key }) => key);
+  const accountKeys = ['name', ...NAMES.filter(({ setting }) => !setting.global).map(({ key }) => key)];
+  return {
+    top: toLayer(top, '', topKeys),
+    accounts: entries.map((entry, index) => toLayer(entry, `accounts[${index}].`, accountKeys)),
+  };
+}
+
+/** A value as it would be written in a variable, so that one parser serves every source. */
+function asText(key: string, value: unknown): string | undefined {
+  const isText = (item: unknown): item is string => typeof item === 'string';
+  if (value === null || isText(value)) return value ?? '';
+  if (['subsite', 'allowedHosts', 'noProxy'].includes(key) && Array.isArray(value) && value.every(isText)) {
+    return value.join(',');
+  }
+  if (key === 'tokenParams' && isMapping(value) && Object.values(value).every(isText)) {
+    return new URLSearchParams(value as Record<string, string>).toString();
+  }
+  return undefined;
+}

@@ -1,0 +1,195 @@
+import type { Rotating } from '../common/secret.ts';
+import * as parse from './parsers.ts';
+import { readCertificates, writablePath } from './text-file.ts';
+
+export interface Setting {
+  parse(text: string): unknown;
+  help: string;
+  default?: string;
+  required?: true;
+  /** Has no flag, and is never printed. */
+  secret?: true;
+  /** Has a twin, `…_FILE`, that names a file which is read again while the sidecar runs. */
+  rotates?: true;
+  /** A relative path in a settings file starts from that file's folder. */
+  path?: true;
+  /** Holds for the whole process: an account cannot override it. */
+  global?: true;
+  /** The variable, where it does not follow from the key. Read in either letter case. */
+  variable?: string;
+}
+
+/** Every setting. Parsing, `--help`, `config` and the reference page all follow from this table. */
+export const SETTINGS = {
+  clientId: {
+    parse: parse.oneLine,
+    required: true,
+    rotates: true,
+    help: 'The e-mail address registered with Legal Intelligence.',
+  },
+  clientSecret: {
+    parse: parse.oneLine,
+    required: true,
+    secret: true,
+    rotates: true,
+    help: 'The key that Legal Intelligence issued.',
+  },
+  subsite: {
+    parse: parse.subsites,
+    default: 'LI',
+    help: 'Subsite codes, comma-separated. The first is the default; an app picks another with X-SubSiteCode.',
+  },
+  upstreamUrl: {
+    parse: parse.baseUrl,
+    default: 'https://api.legalintelligence.com',
+    help: 'The API. May carry a base path.',
+  },
+  tokenUrl: { parse: parse.httpUrl, help: 'The token endpoint, if it is not the upstream URL + /token.' },
+  clientAuth: {
+    parse: parse.oneOf(['body', 'basic']),
+    default: 'body',
+    help: 'How the credentials travel: body or basic.',
+  },
+  tokenParams: { parse: parse.formFields, help: 'More form fields for the token call, such as scope=read.' },
+  listen: {
+    parse: parse.address,
+    default: 'localhost:8642',
+    help: 'The proxy port: host:port, or :port for all interfaces.',
+  },
+  adminListen: {
+    parse: parse.address,
+    default: 'localhost:8643',
+    global: true,
+    help: 'The port for probes, metrics and status.',
+  },
+  refreshAt: {
+    parse: parse.share,
+    default: '0.5',
+    help: "The share of a token's life after which it is renewed, up to a fifth earlier by jitter.",
+  },
+  tokenTimeout: {
+    parse: parse.positiveDuration,
+    default: '10s',
+    help: 'The limit on one token call, and the longest that a request waits for a token.',
+  },
+  upstreamTimeout: {
+    parse: parse.positiveDuration,
+    default: '60s',
+    help: 'The longest silence from the API. No cap on a download that keeps flowing.',
+  },
+  shutdownDelay: {
+    parse: parse.duration,
+    default: '0s',
+    global: true,
+    help: 'How long to keep accepting requests after SIGTERM.',
+  },
+  shutdownTimeout: {
+    parse: parse.duration,
+    default: '25s',
+    global: true,
+    help: 'How long requests in flight may take to finish after that.',
+  },
+  quitquitquit: {
+    parse: parse.boolean,
+    default: 'false',
+    global: true,
+    help: 'Lets the stop command end the sidecar.',
+  },
+  accessKey: {
+    parse: parse.headerWord,
+    secret: true,
+    rotates: true,
+    help: 'What callers must send as their Bearer token. Required off loopback.',
+  },
+  allowAnonymous: {
+    parse: parse.boolean,
+    default: 'false',
+    help: 'Allows listening off loopback without an access key.',
+  },
+  allowedHosts: {
+    parse: parse.hostNames,
+    help: 'Names besides loopback that a keyless request may carry in Host and Origin.',
+  },
+  caFile: { parse: readCertificates, path: true, help: "Certificates (PEM or DER) to trust besides Node's own roots." },
+  httpsProxy: {
+    parse: parse.proxyUrl,
+    variable: 'HTTPS_PROXY',
+    secret: true,
+    help: 'A corporate proxy for https:// token calls and API calls. Never used for loopback.',
+  },
+  noProxy: {
+    parse: parse.list,
+    variable: 'NO_PROXY',
+    help: 'Domains, addresses and CIDR ranges to reach without that proxy; * for all.',
+  },
+  logLevel: {
+    parse: parse.oneOf(['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'], {
+      warning: 'warn',
+      off: 'silent',
+    }),
+    default: 'info',
+    global: true,
+    help: 'debug (a line per request), info, warn, error or silent.',
+  },
+  redisUrl: {
+    parse: parse.redisUrl,
+    secret: true,
+    rotates: true,
+    global: true,
+    help: 'A Redis or Valkey through which replicas share tokens and the rate budget.',
+  },
+  rateLimit: {
+    parse: parse.rate,
+    default: 'off',
+    help: 'The most requests to send in any one period, such as 100/min.',
+  },
+  queueTimeout: { parse: parse.duration, default: '30s', help: 'The longest that a request queues for its turn.' },
+  tokenFile: {
+    parse: writablePath,
+    path: true,
+    help: "A file that also holds the default subsite's token, for tools that cannot use a proxy.",
+  },
+} as const satisfies Record<string, Setting>;
+
+type Table = typeof SETTINGS;
+export type Key = keyof Table;
+export const ENTRIES = Object.entries(SETTINGS) as [Key, Setting][];
+
+type Parsed<S extends Setting> = S extends { secret: true } | { rotates: true } ? Rotating : ReturnType<S['parse']>;
+export type Values = {
+  [K in Key]: Parsed<Table[K]> | (Table[K] extends { default: string } | { required: true } ? never : undefined);
+};
+
+/** The three spellings of a setting, or of the `…File` twin of one. */
+export interface Name {
+  key: string;
+  variable: string;
+  flag: string;
+  help: string;
+  secret: boolean;
+  setting: Setting;
+}
+
+export function flagOf(key: string): string {
+  return key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+export const NAMES: Name[] = ENTRIES.flatMap(([key, setting]) => {
+  const flag = flagOf(key);
+  const variable = setting.variable ?? `LI_${flag.replaceAll('-', '_').toUpperCase()}`;
+  const help = setting.required ? `Required. ${setting.help}` : setting.help;
+  const name = { key, variable, flag, help, secret: setting.secret === true, setting };
+  const twin = {
+    key: `${key}File`,
+    variable: `${variable}_FILE`,
+    flag: `${flag}-file`,
+    help: `In place of ${variable}: a file that holds it, and that may change at any time.`,
+    secret: false,
+    setting,
+  };
+  return setting.rotates ? [name, twin] : [name];
+});
+
+export function variableOf(key: string): string {
+  return NAMES.find((name) => name.key === key)?.variable ?? key;
+}
