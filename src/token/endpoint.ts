@@ -1,0 +1,145 @@
+import http, { type IncomingMessage, type OutgoingHttpHeaders } from 'node:http';
+import https from 'node:https';
+import { type Clock, formatDuration } from '../common/clock.ts';
+import { LIMITS } from '../common/limits.ts';
+import { readText } from '../common/read-text.ts';
+import { retryAfterOf } from '../common/retry-after.ts';
+import { type Credentials, Secret } from '../common/secret.ts';
+import { VERSION } from '../common/version.ts';
+import { type Destination, dropIdleConnections } from '../upstream/agents.ts';
+import { describeFault, isStaleConnection } from '../upstream/network-fault.ts';
+import { pendingStep } from '../upstream/when-connected.ts';
+import { badAnswer, readAnswer } from './answer.ts';
+import { usableUntil } from './schedule.ts';
+import { type Token, TokenFailure, type TokenSource } from './token.ts';
+
+const ASSUMED_LIFETIME = 300_000;
+
+export interface EndpointOptions {
+  destination: Destination;
+  subsite: string;
+  settings: Credentials & {
+    clientAuth: 'body' | 'basic';
+    tokenParams: URLSearchParams | undefined;
+    tokenTimeout: number;
+  };
+  clock: Clock;
+  /** Called for the first answer without `expires_in`. */
+  onAssumedLifetime(lifetime: number): void;
+}
+
+interface Call {
+  headers: OutgoingHttpHeaders;
+  body: string;
+  /** Every form in which the vendor could repeat the credentials. */
+  secrets: string[];
+}
+
+/** The client of the vendor's `POST /token`. */
+export class TokenEndpoint implements TokenSource {
+  readonly #options: EndpointOptions;
+  #hasAssumed = false;
+
+  constructor(options: EndpointOptions) {
+    this.#options = options;
+  }
+
+  async obtain(held?: Token): Promise<Token> {
+    const { clock, settings } = this.#options;
+    const call = this.#compose();
+    const askedAt = clock.now();
+    const { answer, text } = await this.#post(call, askedAt + settings.tokenTimeout, true);
+
+    const grant = readAnswer(
+      answer.statusCode ?? 0,
+      text,
+      held ? [...call.secrets, held.value.reveal()] : call.secrets,
+    );
+    if (grant instanceof TokenFailure) {
+      grant.retryAfter = retryAfterOf(answer.headers, clock.wall());
+      throw grant;
+    }
+    if (!grant.lifetime && !this.#hasAssumed) {
+      this.#hasAssumed = true;
+      this.#options.onAssumedLifetime(ASSUMED_LIFETIME);
+    }
+    const token = { value: new Secret(grant.accessToken), askedAt, lifetime: grant.lifetime ?? ASSUMED_LIFETIME };
+    if (clock.now() < usableUntil(token)) return token;
+    throw badAnswer('took longer than the life of the token that it gave', 'If it lasts, tell Legal Intelligence.');
+  }
+
+  #compose(): Call {
+    const { settings, subsite } = this.#options;
+    const id = settings.clientId.current.reveal();
+    const secret = settings.clientSecret.current.reveal();
+    // RFC 6749 §2.3.1: each is form-encoded before the two are joined.
+    const basic = Buffer.from(`${formEncode(id)}:${formEncode(secret)}`).toString('base64');
+    const inBody = settings.clientAuth === 'body';
+    const form = new URLSearchParams({
+      grant_type: 'client_credentials',
+      ...(inBody && { client_id: id, client_secret: secret }),
+    });
+    for (const [name, value] of settings.tokenParams ?? []) form.append(name, value);
+    return {
+      headers: {
+        'Content-Type': 'application/x-www-form-urlencoded',
+        'X-SubSiteCode': subsite,
+        'Cache-Control': 'no-cache',
+        Accept: 'application/json',
+        'User-Agent': `li-token-proxy/${VERSION}`,
+        ...(!inBody && { Authorization: `Basic ${basic}` }),
+      },
+      body: form.toString(),
+      secrets: [
+        basic,
+        ...[id, secret].flatMap((text) => [text, formEncode(text), formEncode(text).replaceAll('+', '%20')]),
+      ],
+    };
+  }
+
+  #post(call: Call, deadline: number, mayRepeat: boolean): Promise<{ answer: IncomingMessage; text: string }> {
+    const { destination, clock, settings } = this.#options;
+    const { url, agent } = destination;
+    const options = { method: 'POST', agent, headers: call.headers, maxHeaderSize: LIMITS.headerBytes };
+    const request = (url.protocol === 'https:' ? https : http).request(url, options);
+
+    return new Promise((resolve, reject) => {
+      let isAnswered = false;
+      const fail = (failure: TokenFailure): void => {
+        cancelTimeout();
+        reject(failure);
+        mayRepeat = false;
+        request.destroy();
+      };
+      const onError = (error: unknown): void => {
+        if (mayRepeat && !isAnswered && isStaleConnection(error, request)) {
+          cancelTimeout();
+          dropIdleConnections(agent);
+          resolve(this.#post(call, deadline, false));
+        } else {
+          fail(new TokenFailure(describeFault(error, url, 'LI_UPSTREAM_URL (or LI_TOKEN_URL)')));
+        }
+      };
+      const cancelTimeout = clock.after(deadline - clock.now(), () => {
+        const step = pendingStep(request.socket);
+        const what = step === 'answer' ? 'answer' : `${step} connection`;
+        const cause = `The token call timed out: no ${what} from ${url.host} within ${formatDuration(settings.tokenTimeout)}.`;
+        fail(new TokenFailure({ step, cause, advice: 'Check that egress is allowed, or raise LI_TOKEN_TIMEOUT.' }));
+      });
+
+      request.on('error', onError).on('response', (answer) => {
+        isAnswered = true;
+        readText(answer, LIMITS.tokenAnswerBytes).then((text) => {
+          if (text === undefined) return fail(badAnswer('sent more than 1 MiB'));
+          cancelTimeout();
+          resolve({ answer, text });
+        }, onError);
+      });
+      request.end(call.body);
+    });
+  }
+}
+
+function formEncode(text: string): string {
+  return new URLSearchParams({ _: text }).toString().slice(2);
+}

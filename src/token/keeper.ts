@@ -1,0 +1,162 @@
+import { type Cancel, type Clock, sleep, within } from '../common/clock.ts';
+import type { TokenCache } from './cache.ts';
+import { QUIET_PERIOD, renewalTime, retryDelay, SHORTEST_GAP, usableUntil } from './schedule.ts';
+import { type Token, TokenFailure, type TokenSource, type Trigger } from './token.ts';
+
+export interface Renewal {
+  trigger: Trigger;
+  result: Token | TokenFailure;
+  duration: number;
+  /** The time until the next one. */
+  nextIn: number;
+}
+
+export interface KeeperOptions {
+  subsite: string;
+  source: TokenSource;
+  cache: TokenCache;
+  settings: { refreshAt: number; tokenTimeout: number };
+  clock: Clock;
+  random(): number;
+  onRenewal(renewal: Renewal): void;
+}
+
+/**
+ * Keeps one subsite's token alive. It is in one of three states:
+ * renewing (`#renewal`), backing off (`failure`, with the timer set), or waiting for the next renewal.
+ */
+export class TokenKeeper {
+  readonly subsite: string;
+  /** Why the last call failed; unset after a success. */
+  failure: TokenFailure | undefined;
+  /** Failures of that kind in a row. */
+  streak = 0;
+  /** The credentials were refused at some time since the last success, whatever has failed since. */
+  wasRejected = false;
+  /** When the next call is due, on the monotonic clock. */
+  nextAt = 0;
+  /** The newest token, also after it has expired. To send one, use `current()`. */
+  newest: Token | undefined;
+
+  readonly #options: KeeperOptions;
+  #renewal: Promise<void> | undefined;
+  #cancelTimer: Cancel | undefined;
+  #calledAt = Number.NEGATIVE_INFINITY;
+  #secretChanged = false;
+  #stopped = false;
+  #quietUntil = Number.NEGATIVE_INFINITY;
+  /** The last renewal that a 401 forced, and how many in a row no replay has shown to be of use. */
+  #forced: { token?: Token; at: number; unproven: number } = { at: 0, unproven: 0 };
+
+  constructor(options: KeeperOptions) {
+    this.#options = options;
+    this.subsite = options.subsite;
+  }
+
+  start(): void {
+    this.#renew('startup');
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#cancelTimer?.();
+  }
+
+  /** The token, if it may be sent at this moment. */
+  current(): Token | undefined {
+    return this.#options.cache.get(this.subsite);
+  }
+
+  /** For a request that found no token: waits for a call in flight, but never hastens a retry. */
+  async wait(): Promise<Token | undefined> {
+    if (!this.failure) this.#renew('expired');
+    await this.#settled();
+    return this.current();
+  }
+
+  /** The API answered 401 to `refused`. True once there is a newer token to try. */
+  async replace(refused: Token): Promise<boolean> {
+    const isReplaced = (): boolean => (this.current() ?? refused) !== refused;
+    if (!isReplaced() && !this.#renewal && this.#mayForce(refused)) {
+      this.#forced = { token: refused, at: this.#options.clock.now(), unproven: this.#forced.unproven + 1 };
+      this.#renew('unauthorized');
+    }
+    // Also with a newer token in hand: the call in flight may be about to cancel that one.
+    await this.#settled();
+    return isReplaced();
+  }
+
+  /** How a replay after `replace` fared. A second 401 shows that the token was not the cause. */
+  replayed(token: Token, accepted: boolean): void {
+    if (accepted) this.#forced.unproven = 0;
+    else if (token === this.newest) this.#quietUntil = this.#options.clock.now() + QUIET_PERIOD;
+  }
+
+  secretChanged(): void {
+    this.#secretChanged = true;
+    this.#renew('secret_changed');
+  }
+
+  #mayForce(refused: Token): boolean {
+    const now = this.#options.clock.now();
+    const { token, at, unproven } = this.#forced;
+    // Requests that cannot be replayed never show a second 401, and would force a call each.
+    if (now < this.#quietUntil || (unproven >= 2 && now < at + QUIET_PERIOD)) return false;
+    // An outage may be over by now, which is worth one early call for each token.
+    return !this.failure || (token !== refused && !this.failure.rejected && !this.failure.retryAfter);
+  }
+
+  async #settled(): Promise<void> {
+    const { clock, settings } = this.#options;
+    if (this.#renewal) await within(clock, settings.tokenTimeout + SHORTEST_GAP, this.#renewal);
+  }
+
+  /** Starts a call, unless one is in flight. */
+  #renew(trigger: Trigger): void {
+    if (this.#renewal || this.#stopped) return;
+    this.#cancelTimer?.();
+    this.#renewal = this.#call(trigger);
+  }
+
+  async #call(trigger: Trigger): Promise<void> {
+    const { clock, source, onRenewal } = this.#options;
+    const tooSoon = this.#calledAt + SHORTEST_GAP - clock.now();
+    if (tooSoon > 0) await sleep(clock, tooSoon);
+    if (this.#secretChanged) this.streak = 0;
+    this.#secretChanged = false;
+    this.#calledAt = clock.now();
+
+    const result = await source.obtain(this.newest).catch(TokenFailure.from);
+    this.#renewal = undefined;
+    if (this.#stopped) return;
+    const duration = clock.now() - this.#calledAt;
+    this.nextAt = result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration);
+    const nextIn = Math.max(0, this.nextAt - clock.now());
+    this.#cancelTimer = clock.after(nextIn, () => this.#renew(this.failure ? 'retry' : 'scheduled'));
+    onRenewal({ trigger, result, duration, nextIn });
+    // The call that just ended carried the old secret.
+    if (this.#secretChanged) this.#renew('secret_changed');
+  }
+
+  #keep(token: Token, duration: number): number {
+    const { cache, settings, random } = this.#options;
+    cache.set(this.subsite, token);
+    this.newest = token;
+    this.failure = undefined;
+    this.streak = 0;
+    this.wasRejected = false;
+    return renewalTime(token, settings.refreshAt, duration, random());
+  }
+
+  #backOff(failure: TokenFailure): number {
+    const { rejected, retryAfter, fleetWait } = failure;
+    const now = this.#options.clock.now();
+    this.streak = this.failure?.rejected === rejected ? this.streak + 1 : 1;
+    this.failure = failure;
+    this.wasRejected ||= rejected;
+    const timeLeft = this.newest ? usableUntil(this.newest) - now : 0;
+    return (
+      now + (fleetWait ?? retryDelay({ rejected, retryAfter, timeLeft, streak: this.streak }, this.#options.random()))
+    );
+  }
+}

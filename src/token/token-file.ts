@@ -1,0 +1,48 @@
+import { randomUUID } from 'node:crypto';
+import { renameSync, rmSync, writeFileSync } from 'node:fs';
+import type { Cancel, Clock } from '../common/clock.ts';
+import { codeOf } from '../common/errors.ts';
+import { usableUntil } from './schedule.ts';
+import type { Token } from './token.ts';
+
+/** LI_TOKEN_FILE: holds a usable token and nothing else, or does not exist. */
+export class TokenFile {
+  readonly #path: string;
+  readonly #clock: Clock;
+  readonly #onError: (code: string) => void;
+  #cancelRemoval: Cancel | undefined;
+
+  constructor(path: string, clock: Clock, onError: (code: string) => void) {
+    this.#path = path;
+    this.#clock = clock;
+    this.#onError = onError;
+  }
+
+  /** Written beside the file and renamed over it, so a reader never sees half a token. */
+  write(token: Token): void {
+    const draft = `${this.#path}.${randomUUID()}`;
+    try {
+      writeFileSync(draft, token.value.reveal(), { mode: 0o600, flag: 'wx' });
+      renameSync(draft, this.#path);
+    } catch (error) {
+      this.#onError(codeOf(error));
+      this.#unlink(draft);
+      return;
+    }
+    this.#cancelRemoval?.();
+    this.#cancelRemoval = this.#clock.after(usableUntil(token) - this.#clock.now(), () => this.remove());
+  }
+
+  remove(): void {
+    this.#cancelRemoval?.();
+    this.#unlink(this.#path);
+  }
+
+  #unlink(path: string): void {
+    try {
+      rmSync(path, { force: true });
+    } catch (error) {
+      this.#onError(codeOf(error));
+    }
+  }
+}

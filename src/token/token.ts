@@ -1,0 +1,51 @@
+import { codeOf } from '../common/errors.ts';
+import type { Secret } from '../common/secret.ts';
+import type { Step } from '../upstream/network-fault.ts';
+
+export interface Token {
+  value: Secret;
+  /** When it was asked for, on the monotonic clock. Its life counts from here. */
+  askedAt: number;
+  lifetime: number;
+  /** Another replica fetched it. */
+  adopted?: boolean;
+}
+
+export const TRIGGERS = ['startup', 'scheduled', 'retry', 'expired', 'unauthorized', 'secret_changed'] as const;
+export type Trigger = (typeof TRIGGERS)[number];
+
+/** Where a keeper gets its tokens: the vendor's endpoint, or the fleet's store in front of that. */
+export interface TokenSource {
+  /** A token newer than `held`. Rejects with a `TokenFailure`. */
+  obtain(held: Token | undefined): Promise<Token>;
+}
+
+/** Why there is no new token. Its text is fit for logs, answers and pages. */
+export class TokenFailure extends Error {
+  readonly step: Step;
+  readonly advice: string;
+  /** The wait that the vendor asked for. */
+  retryAfter?: number;
+  /** The wait that the fleet keeps to. It replaces this replica's own back-off. */
+  fleetWait?: number;
+  /** Another replica made the call. */
+  adopted?: boolean;
+
+  constructor({ step, cause, advice }: { step: Step; cause: string; advice: string }) {
+    super(cause);
+    this.step = step;
+    this.advice = advice;
+  }
+
+  /** A fault of our own must not end the renewals, and its message is not known to be fit to show. */
+  static from(error: unknown): TokenFailure {
+    if (error instanceof TokenFailure) return error;
+    const cause = `The token call failed unexpectedly (${codeOf(error)}).`;
+    return new TokenFailure({ step: 'answer', cause, advice: 'Report this as a bug in li-token-proxy.' });
+  }
+
+  /** The vendor refused the credentials. Any other failure is an outage. */
+  get rejected(): boolean {
+    return this.step === 'credentials';
+  }
+}
