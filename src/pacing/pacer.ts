@@ -1,0 +1,173 @@
+import type { Cancel, Clock } from '../common/clock.ts';
+import type { Budget } from './budget.ts';
+
+/** A request is taken to have reached the API this long after it was written, or when its answer comes. */
+const TRAVEL_TIME = 250;
+/** A place may come free in another replica, which sends no word of it. */
+const LONGEST_NAP = 1000;
+
+export interface Ticket {
+  id: number;
+  arrivedAt: number;
+}
+
+/** The account's budget across all replicas. While it cannot be reached it makes nobody wait. */
+export interface FleetBudget {
+  /** Puts the ticket in line and tells its wait. With `take` and no wait, a slot is now the ticket's. */
+  ask(ticket: Ticket, take: boolean): Promise<number>;
+  leave(ticket: Ticket): void;
+  settle(ticket: Ticket): void;
+  hold(duration: number): void;
+}
+
+/** The right to send one request. */
+export interface Turn {
+  sent(): void;
+  /** The answer came, or none will. */
+  over(): void;
+}
+
+export interface Place {
+  /** A turn; or, for a request that would get it too late or has left, how long it would have had to wait. */
+  outcome: Promise<Turn | number>;
+  leave(): void;
+}
+
+interface Waiter extends Ticket {
+  /** Has been found to be in time. */
+  checked: boolean;
+  resolve(outcome: Turn | number): void;
+}
+
+export interface PacerOptions {
+  budget: Budget;
+  fleet: FleetBudget | undefined;
+  queueTimeout: number;
+  clock: Clock;
+  onTurn(waited: number): void;
+}
+
+/** LI_RATE_LIMIT: lets requests through in order of arrival, as the budget allows. */
+export class Pacer {
+  readonly #options: PacerOptions;
+  readonly #queue: Waiter[] = [];
+  #lastId = 0;
+  #isServing = false;
+  #hasNews = false;
+  #cancelNap: Cancel | undefined;
+
+  constructor(options: PacerOptions) {
+    this.#options = options;
+  }
+
+  get length(): number {
+    return this.#queue.length;
+  }
+
+  /** A replay joins with its first arrival time: it keeps its place in line, and its time-out. */
+  join(arrivedAt: number): Place {
+    const waiter: Waiter = { id: ++this.#lastId, arrivedAt, checked: false, resolve: () => {} };
+    const outcome = new Promise<Turn | number>((resolve) => {
+      waiter.resolve = resolve;
+    });
+    this.#queue.splice(this.#queue.findLastIndex((other) => other.arrivedAt <= arrivedAt) + 1, 0, waiter);
+    void this.#serve();
+    return {
+      outcome,
+      leave: () => {
+        if (this.#dismiss(waiter, 0)) void this.#serve();
+      },
+    };
+  }
+
+  /** The API asked for a pause. */
+  hold(duration: number): void {
+    this.#options.budget.hold(duration);
+    this.#options.fleet?.hold(duration);
+    for (const waiter of this.#queue) waiter.checked = false;
+    void this.#serve();
+  }
+
+  /** One loop at a time works on the queue. Whatever changes meanwhile makes it go round again. */
+  async #serve(): Promise<void> {
+    this.#hasNews = true;
+    if (this.#isServing) return;
+    this.#isServing = true;
+    this.#cancelNap?.();
+    const { clock } = this.#options;
+    let wakeAt = 0;
+    while (this.#hasNews) {
+      this.#hasNews = false;
+      wakeAt = Math.min(await this.#admit(), LONGEST_NAP) + clock.now();
+      await this.#refuseHopeless();
+    }
+    this.#isServing = false;
+    if (this.#queue.length > 0) this.#cancelNap = clock.after(wakeAt - clock.now(), () => this.#serve());
+  }
+
+  /** Gives turns until the first in line has to wait, and returns that wait. */
+  async #admit(): Promise<number> {
+    for (let first = this.#queue[0]; first; first = this.#queue[0]) {
+      const wait = await this.#waitOf(first, 0, true);
+      if (wait === 0) this.#grant(first);
+      else if (this.#isTooLate(first, wait)) this.#dismiss(first, wait);
+      else return wait;
+    }
+    return 0;
+  }
+
+  async #refuseHopeless(): Promise<void> {
+    for (const waiter of this.#queue.filter(({ checked }) => !checked)) {
+      const ahead = this.#queue.indexOf(waiter);
+      if (ahead < 0) continue;
+      waiter.checked = true;
+      const wait = await this.#waitOf(waiter, ahead, false);
+      if (wait > 0 && this.#isTooLate(waiter, wait)) this.#dismiss(waiter, wait);
+    }
+  }
+
+  /** The replica's own count always applies as well: it is all there is when Redis is gone or has lost its data. */
+  async #waitOf(waiter: Waiter, ahead: number, take: boolean): Promise<number> {
+    const { budget, fleet } = this.#options;
+    const own = budget.waitFor(ahead);
+    return Math.max(own, (await fleet?.ask(waiter, take && own === 0)) ?? 0);
+  }
+
+  #isTooLate({ arrivedAt }: Waiter, wait: number): boolean {
+    return this.#options.clock.now() + wait > arrivedAt + this.#options.queueTimeout;
+  }
+
+  #grant(waiter: Waiter): void {
+    const { budget, fleet, clock, onTurn } = this.#options;
+    if (!this.#remove(waiter)) return;
+    budget.take();
+    onTurn(clock.now() - waiter.arrivedAt);
+    let isOver = false;
+    let cancel: Cancel | undefined;
+    const over = (): void => {
+      if (isOver) return;
+      isOver = true;
+      cancel?.();
+      budget.settle();
+      fleet?.settle(waiter);
+    };
+    const sent = (): void => {
+      cancel = clock.after(TRAVEL_TIME, over);
+    };
+    waiter.resolve({ sent, over });
+  }
+
+  #dismiss(waiter: Waiter, wait: number): boolean {
+    if (!this.#remove(waiter)) return false;
+    this.#options.fleet?.leave(waiter);
+    waiter.resolve(wait);
+    return true;
+  }
+
+  /** False when the waiter left while Redis was being asked about it. */
+  #remove(waiter: Waiter): boolean {
+    const index = this.#queue.indexOf(waiter);
+    if (index >= 0) this.#queue.splice(index, 1);
+    return index >= 0;
+  }
+}

@@ -1,0 +1,153 @@
+import type { Request, Response } from 'express';
+import { formatDuration } from '../common/clock.ts';
+import { retryAfterOf } from '../common/retry-after.ts';
+import type { Place, Turn } from '../pacing/pacer.ts';
+import type { TokenKeeper } from '../token/keeper.ts';
+import { dropIdleConnections } from '../upstream/agents.ts';
+import { Attempt, type Outgoing } from './attempt.ts';
+import type { ProxyContext, ReplayReason } from './context.ts';
+import { framingOf, requestFields } from './headers.ts';
+import { Problem } from './problem.ts';
+import { relay } from './relay.ts';
+import { RequestBody } from './request-body.ts';
+import type { Transport } from './transport.ts';
+
+/** RFC 9110 §9.2.2 */
+const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
+/** The pause after a 429 that names none. */
+const DEFAULT_HOLD = 1000;
+
+/** One request of the app's, from its token to its answer, over as many attempts as it takes. */
+export class Exchange {
+  readonly #req: Request;
+  readonly #res: Response;
+  readonly #keeper: TokenKeeper;
+  readonly #transport: Transport;
+  readonly #context: ProxyContext;
+  readonly #outgoing: Outgoing;
+  readonly #arrivedAt: number;
+  readonly #appHost: string | undefined;
+  /** A request is replayed once at most for each reason. */
+  readonly #replays: ReplayReason[] = [];
+  #attempt: Attempt | undefined;
+  #place: Place | undefined;
+  #turn: Turn | undefined;
+  #isClosed = false;
+
+  constructor(req: Request, res: Response, keeper: TokenKeeper, transport: Transport, context: ProxyContext) {
+    this.#req = req;
+    this.#res = res;
+    this.#keeper = keeper;
+    this.#transport = transport;
+    this.#context = context;
+    this.#arrivedAt = context.clock.now();
+    this.#appHost = req.headers.host;
+    const body = new RequestBody(req, context.replayMemory, context.limits.replayBytesEach);
+    this.#outgoing = { target: req.url, fields: requestFields(req), body, keeper };
+    // The library sends `req.headers`. The others follow from `fields`, with their case, order and repeats.
+    req.headers = { host: context.api.url.host, ...framingOf(req.headers) };
+    res.once('close', () => this.#close());
+  }
+
+  async run(): Promise<void> {
+    const { pacer, events } = this.#context;
+    if (this.#keeper.current()) events.lookup('hit');
+    else await this.#waitForToken();
+    if (pacer) await this.#waitForTurn();
+
+    while (!this.#isClosed) {
+      const attempt = await this.#send();
+      if (this.#isClosed) return;
+      const reason = this.#reasonToReplay(attempt);
+      if (!reason || !(await this.#prepareReplay(reason, attempt))) return this.#answer(attempt);
+      this.#replays.push(reason);
+      events.replay(reason);
+    }
+    this.#turn?.over();
+  }
+
+  async #waitForToken(): Promise<void> {
+    const token = await this.#keeper.wait();
+    this.#context.events.lookup(token ? 'waited' : 'failed');
+    if (!token) throw this.#noToken();
+  }
+
+  async #waitForTurn(): Promise<void> {
+    const wait = await this.#queue();
+    if (wait === undefined) return;
+    const detail = `Under LI_RATE_LIMIT its turn is ${formatDuration(wait)} away, which is past LI_QUEUE_TIMEOUT.`;
+    throw new Problem('rate_limited', detail, { retryAfter: wait });
+  }
+
+  /** Undefined once it may go; else the wait that was too long. */
+  async #queue(): Promise<number | undefined> {
+    const { pacer } = this.#context;
+    if (!pacer || this.#isClosed) return undefined;
+    this.#place = pacer.join(this.#arrivedAt);
+    const outcome = await this.#place.outcome;
+    if (typeof outcome === 'number') return outcome;
+    this.#turn = outcome;
+    // The token may have run out in the queue.
+    if (!this.#keeper.current()) await this.#keeper.wait();
+    return undefined;
+  }
+
+  #send(): Promise<Attempt> {
+    this.#attempt?.close();
+    if (this.#replays.at(-1) === 'stale_connection') dropIdleConnections(this.#context.api.agent);
+    this.#attempt = new Attempt(this.#outgoing, this.#turn, this.#context);
+    this.#transport(this.#req, this.#attempt);
+    return this.#attempt.settled;
+  }
+
+  /** Also tells the keeper and the pacer what this answer means for them. */
+  #reasonToReplay({ answer, token, isStale }: Attempt): ReplayReason | undefined {
+    const { pacer, clock } = this.#context;
+    const status = answer?.statusCode;
+    if (status && token && this.#replays.includes('unauthorized')) this.#keeper.replayed(token, status !== 401);
+    if (answer && status === 429) pacer?.hold(retryAfterOf(answer.headers, clock.wall()) ?? DEFAULT_HOLD);
+
+    let reason: ReplayReason | undefined;
+    if (status === 401) reason = 'unauthorized';
+    else if (status === 429 && pacer) reason = 'rate_limited';
+    else if (isStale && IDEMPOTENT.has(this.#req.method)) reason = 'stale_connection';
+    return reason && !this.#replays.includes(reason) ? reason : undefined;
+  }
+
+  /** The first answer stays unread meanwhile: if there can be no replay, the app gets that one. */
+  async #prepareReplay(reason: ReplayReason, { token }: Attempt): Promise<boolean> {
+    const { body } = this.#outgoing;
+    // The token is replaced even for a request that is too large to send again.
+    if (reason === 'unauthorized' && !(token && (await this.#keeper.replace(token)))) return false;
+    if (!body.isKept) return false;
+    if (reason !== 'rate_limited') await this.#waitForTurn();
+    else if ((await this.#queue()) !== undefined) return false;
+    // A body that is still coming in may have outgrown its limit by now.
+    return body.isKept;
+  }
+
+  #answer(attempt: Attempt): void {
+    if (this.#isClosed) return;
+    this.#outgoing.body.forget();
+    if (!attempt.answer || attempt.problem) throw attempt.problem ?? this.#noToken();
+    relay(attempt, attempt.answer, this.#res, this.#appHost, this.#context);
+  }
+
+  #noToken(): Problem {
+    const { failure, nextAt } = this.#keeper;
+    const why = failure
+      ? `${failure.message} ${failure.advice}`
+      : 'The token call has not ended within LI_TOKEN_TIMEOUT.';
+    const code = failure?.rejected ? 'credentials_rejected' : 'token_unavailable';
+    return new Problem(code, `There is no valid token. ${why}`, { retryAfter: nextAt - this.#context.clock.now() });
+  }
+
+  /** The answer is out, or the app has hung up. */
+  #close(): void {
+    this.#isClosed = true;
+    this.#place?.leave();
+    this.#turn?.over();
+    this.#attempt?.close();
+    this.#outgoing.body.discard();
+  }
+}

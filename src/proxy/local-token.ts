@@ -1,0 +1,40 @@
+import { unescape as percentDecode } from 'node:querystring';
+import type { Request, RequestHandler, Response } from 'express';
+import { within } from '../common/clock.ts';
+import { readText } from '../common/read-text.ts';
+import { PLACEHOLDER } from '../token/answer.ts';
+import type { ProxyContext } from './context.ts';
+import { Problem } from './problem.ts';
+import { isTokenRequest } from './route.ts';
+
+/** Existing clients log in before they search. They get a stand-in, so they run unchanged and never see the token. */
+export function localToken({ settings, limits, clock }: ProxyContext): RequestHandler {
+  const answer = async (req: Request, res: Response): Promise<void> => {
+    const key = settings.accessKey?.current;
+    if (key && !offeredSecrets(req, await readForm(req)).some((secret) => key.matches(secret))) {
+      const detail = 'Send the value of LI_ACCESS_KEY as client_secret.';
+      const members = { error: 'invalid_client', error_description: detail };
+      throw new Problem('access_denied', detail, { status: 401, members });
+    }
+    const body = JSON.stringify({ access_token: key?.reveal() ?? PLACEHOLDER, token_type: 'Bearer', expires_in: 3600 });
+    res.set({ 'Content-Type': 'application/json', 'Cache-Control': 'no-store' }).end(body);
+  };
+
+  const readForm = async (req: Request): Promise<URLSearchParams> => {
+    const read = readText(req, limits.localTokenRequestBytes).then((text) => ({ text }));
+    const result = await within(clock, limits.headerTime, read);
+    if (!result) throw new Problem('bad_request', 'The token request did not arrive in time.', { status: 408 });
+    if (result.text === undefined)
+      throw new Problem('bad_request', 'The token request is over 64 KiB.', { status: 413 });
+    return new URLSearchParams(result.text);
+  };
+
+  return (req, res, next) => (isTokenRequest(req) ? answer(req, res) : next());
+}
+
+/** In the form, or as Basic, where clients differ on whether they form-encode it first. */
+function offeredSecrets({ headers }: Request, form: URLSearchParams): string[] {
+  const basic = Buffer.from(/^basic +(.*)/i.exec(headers.authorization ?? '')?.[1] ?? '', 'base64').toString();
+  const password = basic.slice(basic.indexOf(':') + 1);
+  return [form.get('client_secret') ?? '', password, percentDecode(password)];
+}

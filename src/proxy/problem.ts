@@ -1,0 +1,115 @@
+import { STATUS_CODES } from 'node:http';
+
+/** Every error that the sidecar itself answers with. `type` is for Proxy-Status (RFC 9209 §2.3). */
+export const PROBLEMS = {
+  token_unavailable: {
+    status: 503,
+    type: 'proxy_internal_response',
+    when: "There is no valid token. `detail` has the cause, and the vendor's `ErrorId` if it gave one.",
+    remedy: 'Run `check`. Mend the step that it names, or wait out the outage: the sidecar recovers unaided.',
+  },
+  credentials_rejected: {
+    status: 503,
+    type: 'proxy_configuration_error',
+    when: 'The vendor refused the credentials, and no valid token is left.',
+    remedy: 'Correct the id, secret or subsite. A changed secret file is tried at once.',
+  },
+  upstream_unreachable: {
+    status: 502,
+    type: 'destination_unavailable',
+    when: 'DNS, connect or TLS failed, the connection was reset, or the answer was not HTTP.',
+    remedy: 'Follow `detail`: it names the cause and the setting. A POST may or may not have been carried out.',
+  },
+  upstream_timeout: {
+    status: 504,
+    type: 'http_response_timeout',
+    when: 'The API was silent for `LI_UPSTREAM_TIMEOUT`.',
+    remedy: 'Try again, or raise the time-out.',
+  },
+  overloaded: {
+    status: 503,
+    type: 'connection_limit_reached',
+    when: 'The account already has 4,096 requests in flight.',
+    remedy: 'Send fewer at once, and look at why the API is slow.',
+  },
+  rate_limited: {
+    status: 429,
+    type: 'http_request_denied',
+    when: "The request's turn under `LI_RATE_LIMIT` would come after `LI_QUEUE_TIMEOUT`.",
+    remedy: 'Wait for `Retry-After`, or raise one of the two.',
+  },
+  access_denied: {
+    status: 403,
+    type: 'http_request_denied',
+    when: "401: the access key is missing or wrong. 403: `Host` or `Origin` is foreign, or another site's page sent it.",
+    remedy: 'Send the key as Bearer token, or list the name in `LI_ALLOWED_HOSTS`.',
+  },
+  unknown_subsite: {
+    status: 400,
+    type: 'http_request_error',
+    when: '`X-SubSiteCode` names a subsite that is not in `LI_SUBSITE`.',
+    remedy: 'Add it there, or drop the header.',
+  },
+  bad_request: {
+    status: 400,
+    type: 'http_request_error',
+    when: 'Malformed HTTP, a full URL as target, or `..` under a base path. Past a limit it is 408, 413 or 431.',
+    remedy: 'Correct the request. The sidecar is a base URL, not an `HTTP_PROXY`.',
+  },
+  method_not_allowed: {
+    status: 405,
+    type: 'http_request_denied',
+    when: 'CONNECT, or TRACE, which would echo the token.',
+    remedy: 'Use the sidecar as a base URL.',
+  },
+  internal_error: {
+    status: 500,
+    type: 'proxy_internal_error',
+    when: 'A fault in the sidecar itself.',
+    remedy: 'Report it as a bug, with the log line.',
+  },
+} as const;
+
+export type ProblemCode = keyof typeof PROBLEMS;
+
+interface Particulars {
+  status?: number;
+  type?: string;
+  retryAfter?: number;
+  /** More members for the body. */
+  members?: Record<string, string>;
+}
+
+/** An error of the sidecar's own. The detail never quotes the request. */
+export class Problem extends Error {
+  readonly code: ProblemCode;
+  readonly status: number;
+  readonly #particulars: Particulars;
+
+  constructor(code: ProblemCode, detail: string, particulars: Particulars = {}) {
+    super(detail);
+    this.code = code;
+    this.status = particulars.status ?? PROBLEMS[code].status;
+    this.#particulars = particulars;
+  }
+
+  /** As an answer in the format of RFC 9457. */
+  render(): { title: string; headers: Record<string, string | number>; body: Buffer } {
+    const { code, status, message: detail } = this;
+    const { type = PROBLEMS[code].type, retryAfter, members } = this.#particulars;
+    const title = STATUS_CODES[status] ?? '';
+    const body = Buffer.from(`${JSON.stringify({ type: 'about:blank', title, status, code, detail, ...members })}\n`);
+    const headers = {
+      'Content-Type': 'application/problem+json',
+      'Content-Length': body.length,
+      'Cache-Control': 'no-store',
+      'X-Content-Type-Options': 'nosniff',
+      'Proxy-Status': `li-token-proxy; error=${type}; details="${code}"`,
+      ...(retryAfter !== undefined && { 'Retry-After': Math.max(1, Math.ceil(retryAfter / 1000)) }),
+      ...(status === 401 && { 'WWW-Authenticate': 'Bearer realm="li-token-proxy"' }),
+      ...(status === 405 && { Allow: 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS' }),
+      ...(status === 408 && { Connection: 'close' }),
+    };
+    return { title, headers, body };
+  }
+}

@@ -1,0 +1,39 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Attempt } from './attempt.ts';
+import type { ProxyContext } from './context.ts';
+import { answerFields, flushHead, trailersOf } from './headers.ts';
+
+/** Passes the API's answer to the app as it comes, at the pace at which the app reads. */
+export function relay(
+  attempt: Attempt,
+  answer: IncomingMessage,
+  res: ServerResponse,
+  appHost: string | undefined,
+  { api, events }: ProxyContext,
+): void {
+  const { statusCode = 502, statusMessage = '' } = answer;
+  const { method, httpVersion } = res.req;
+  const mayChunk = httpVersion === '1.1' && method !== 'HEAD' && statusCode !== 204 && statusCode !== 304;
+  // Node reads control characters in a reason phrase, and refuses to write them.
+  const reason = statusMessage.replace(/[^\t\x20-\x7e\x80-\xff]/g, '');
+  res.writeHead(statusCode, reason, answerFields(answer, mayChunk, api.url, appHost));
+
+  attempt.onBroken = (problem) => {
+    events.problem(problem);
+    // An HTTP/1.0 body ends where the connection does, so only a reset shows that it is not whole.
+    if (httpVersion === '1.0') res.socket?.resetAndDestroy();
+    res.destroy();
+  };
+  const end = (last?: Buffer): void => {
+    if (answer.rawTrailers.length > 0) res.addTrailers(trailersOf(answer));
+    res.end(last);
+  };
+
+  // Most answers arrive in one piece. They leave in one write, with no pipe to set up.
+  if (answer.complete) {
+    end(answer.read() ?? undefined);
+    return;
+  }
+  if (answer.readableLength === 0) flushHead(res);
+  answer.on('data', attempt.onProgress).on('resume', attempt.onProgress).on('end', end).pipe(res, { end: false });
+}

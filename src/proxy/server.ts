@@ -1,0 +1,100 @@
+import { createServer, IncomingMessage, type Server, ServerResponse } from 'node:http';
+import type { Duplex } from 'node:stream';
+import type { Express, Request, Response } from 'express';
+import { formatDuration } from '../common/clock.ts';
+import { codeOf } from '../common/errors.ts';
+import { createProxyApp } from './app.ts';
+import type { ProxyContext } from './context.ts';
+import { Problem } from './problem.ts';
+
+/** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
+export function proxyServers(context: ProxyContext): () => Server {
+  const { limits, events } = context;
+  const app = createProxyApp(context);
+  const classes = bornAsExpress(app);
+
+  const answerProblem = (res: ServerResponse, error: unknown): void => {
+    if (res.destroyed) return;
+    const problem = toProblem(error);
+    events.problem(problem);
+    const { title, headers, body } = problem.render();
+    if (res.headersSent) res.destroy();
+    else res.writeHead(problem.status, title, headers).end(body);
+    res.req.resume();
+  };
+
+  const refuseOnSocket = (socket: Duplex, problem: Problem): void => {
+    events.problem(problem);
+    const { title, headers, body } = problem.render();
+    const lines = Object.entries({ ...headers, Connection: 'close' }).map(([name, value]) => `${name}: ${value}\r\n`);
+    socket.on('error', () => {}).end(`HTTP/1.1 ${problem.status} ${title}\r\n${lines.join('')}\r\n${body}`);
+    // Closing on unread bytes sends a reset, which can overtake the answer (RFC 9112 §9.6).
+    setTimeout(() => socket.destroy(), 1000).unref();
+  };
+
+  const onClientError = (error: Error, socket: Duplex): void => {
+    if (socket.writableEnded) return;
+    // The answer that Node is busy with on this socket, if any: ours must not land in the middle of it.
+    const { _httpMessage: current } = socket as { _httpMessage?: ServerResponse };
+    const problem = malformed(codeOf(error), limits.headerTime);
+    if (!problem || !socket.writable || current?.headersSent || current?.req.complete) socket.destroy();
+    else refuseOnSocket(socket, problem);
+  };
+
+  return () => {
+    const options = {
+      ...classes,
+      maxHeaderSize: limits.headerBytes,
+      headersTimeout: limits.headerTime,
+      connectionsCheckingInterval: limits.headerTime / 30,
+      // A long upload is fine while it flows, and the guard checks Host.
+      requestTimeout: 0,
+      requireHostHeader: false,
+      // Closing an idle connection would race with the app's reuse of it. TCP probes find a dead peer.
+      keepAliveTimeout: 0,
+      keepAlive: true,
+      keepAliveInitialDelay: 60_000,
+    };
+    const server = createServer(options, (req, res) => {
+      app(req as Request, res as Response, (error: unknown) => answerProblem(res, error));
+    });
+    // Node would drop fields past its default count in silence. Their total size is limit enough.
+    server.maxHeadersCount = 0;
+    return server.on('clientError', onClientError).on('connect', (_req, socket) => {
+      refuseOnSocket(socket, new Problem('method_not_allowed', 'Use the sidecar as base URL, not as HTTPS proxy.'));
+    });
+  };
+}
+
+/** Express swaps the prototype of every request and response, which slows all later use. Born with it, they are left alone. */
+function bornAsExpress(app: Express): {
+  IncomingMessage: typeof IncomingMessage;
+  ServerResponse: typeof ServerResponse;
+} {
+  class AppRequest extends IncomingMessage {}
+  class AppResponse<R extends IncomingMessage> extends ServerResponse<R> {}
+  app.request = Object.setPrototypeOf(AppRequest.prototype, app.request);
+  app.response = Object.setPrototypeOf(AppResponse.prototype, app.response);
+  return { IncomingMessage: AppRequest, ServerResponse: AppResponse };
+}
+
+/** Without an error, Express could not read the target and ran no step at all. */
+function toProblem(error: unknown): Problem {
+  if (error instanceof Problem) return error;
+  if (!error) return new Problem('bad_request', 'The request target must be a path.');
+  return new Problem(
+    'internal_error',
+    `The sidecar failed (${codeOf(error)}). Report this as a bug in li-token-proxy.`,
+  );
+}
+
+/** Undefined when the connection merely broke. */
+function malformed(code: string, headerTime: number): Problem | undefined {
+  if (code === 'HPE_HEADER_OVERFLOW')
+    return new Problem('bad_request', 'The headers are over 64 KiB.', { status: 431 });
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') {
+    return new Problem('bad_request', `The headers did not end within ${formatDuration(headerTime)}.`, { status: 408 });
+  }
+  if (!code.startsWith('HPE_') || code === 'HPE_INVALID_EOF_STATE') return undefined;
+  return new Problem('bad_request', `The request is not valid HTTP/1.1 (${code}). This port speaks plain http.`);
+}

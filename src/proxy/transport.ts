@@ -1,0 +1,44 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ServerOptions } from 'node:https';
+import type { Stream } from 'node:stream';
+import { createProxyMiddleware, proxyEventsPlugin } from 'http-proxy-middleware';
+import { basePathOf, portOf, unbracket } from '../common/hosts.ts';
+import type { Limits } from '../common/limits.ts';
+import type { Destination } from '../upstream/agents.ts';
+import type { Attempt } from './attempt.ts';
+
+export type Transport = (req: IncomingMessage, attempt: Attempt) => void;
+
+/**
+ * http-proxy-middleware, called once for each attempt. It gets the attempt in place of the app's response:
+ * the library destroys its response when an answer breaks off, and a 401 that we abandon must not cut the app off.
+ */
+export function createTransport({ url, agent }: Destination, limits: Limits): Transport {
+  const basePath = basePathOf(url);
+  const attemptOf = (res: unknown): Attempt => res as Attempt;
+  const host = unbracket(url.hostname);
+
+  const middleware = createProxyMiddleware({
+    target: { protocol: url.protocol, host, hostname: host, port: portOf(url) },
+    agent,
+    // Despite its name, this is what the options of every outgoing request start from.
+    ssl: { maxHeaderSize: limits.headerBytes } as ServerOptions,
+    // The library would pipe the body at once and only once. The attempt sends it, when it is connected.
+    buffer: { pipe() {} } as unknown as Stream,
+    selfHandleResponse: true,
+    pathRewrite: (_path, _req, res) => basePath + attemptOf(res).target,
+    ejectPlugins: true,
+    plugins: [proxyEventsPlugin],
+    on: {
+      proxyReq: (request, _req, res) => attemptOf(res).onSocket(request),
+      proxyRes: (answer, _req, res) => attemptOf(res).onAnswer(answer),
+      error: (error, _req, res) => attemptOf(res).onError(error),
+    },
+  });
+
+  return (req, attempt) => {
+    // The library's path filter parses the target as a URL, and drops one such as `//`. pathRewrite puts it back.
+    req.url = '/';
+    void middleware(req, attempt as unknown as ServerResponse, (error) => attempt.onError(error));
+  };
+}
