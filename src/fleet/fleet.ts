@@ -1,0 +1,44 @@
+import type { Clock } from '../common/clock.ts';
+import type { Credentials } from '../common/secret.ts';
+import type { FleetBudget } from '../pacing/pacer.ts';
+import type { TokenSource } from '../token/token.ts';
+import { type LinkOptions, RedisLink } from './redis-link.ts';
+import { SharedBudget, type SharedBudgetOptions } from './shared-budget.ts';
+import { SharedToken } from './shared-token.ts';
+import { TokenStore } from './token-store.ts';
+import { Vault } from './vault.ts';
+
+interface TokenSettings extends Credentials {
+  tokenUrl: URL;
+  tokenParams: URLSearchParams | undefined;
+  tokenTimeout: number;
+}
+
+/** What replicas share through Redis. This folder is loaded only when LI_REDIS_URL is set. */
+export class Fleet {
+  readonly link: RedisLink;
+  readonly #clock: Clock;
+  readonly #random: () => number;
+
+  constructor(options: LinkOptions & { random(): number }) {
+    this.link = new RedisLink(options);
+    this.#clock = options.clock;
+    this.#random = options.random;
+  }
+
+  shareToken(endpoint: TokenSource, subsite: string, settings: TokenSettings): TokenSource {
+    // Replicas share a token only if they would ask for the very same one.
+    const scope = ['token', settings.tokenUrl.href, subsite.toUpperCase(), settings.tokenParams?.toString() ?? ''];
+    return new SharedToken({
+      endpoint,
+      openStore: () => new TokenStore(this.link, new Vault(settings, scope), this.#clock),
+      tokenTimeout: settings.tokenTimeout,
+      clock: this.#clock,
+      random: this.#random,
+    });
+  }
+
+  shareBudget(rate: SharedBudgetOptions['rate'], settings: SharedBudgetOptions['settings']): FleetBudget {
+    return new SharedBudget({ link: this.link, settings, rate, clock: this.#clock });
+  }
+}

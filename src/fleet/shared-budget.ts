@@ -1,0 +1,106 @@
+import { randomUUID } from 'node:crypto';
+import type { Clock } from '../common/clock.ts';
+import type { Credentials, Secret } from '../common/secret.ts';
+import type { FleetBudget, Ticket } from '../pacing/pacer.ts';
+import { LUA_NOW, type RedisLink } from './redis-link.ts';
+import { Vault } from './vault.ts';
+
+/**
+ * KEYS: slots (by when the API saw the request), line (by arrival), replicas (by when each counts as dead), hold.
+ * ARGV: ticket, count, window. A slot that its replica never settles counts as seen 5 s after it was taken.
+ */
+const PRELUDE = `${LUA_NOW}
+local slots, line, replicas, hold = unpack(KEYS)
+local ticket, count, window = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local function add(key, score, member, lasts)
+  redis.call('ZADD', key, score, member)
+  redis.call('PEXPIRE', key, lasts)
+end`;
+
+/** Further ARGV: time waited, whether to take. The sum is that of Budget.waitFor, over the whole fleet's line. */
+const ASK = `${PRELUDE}
+for _, dead in ipairs(redis.call('ZRANGEBYSCORE', replicas, '-inf', now)) do
+  redis.call('ZREM', replicas, dead)
+  for _, other in ipairs(redis.call('ZRANGE', line, 0, -1)) do
+    if other:sub(1, #dead) == dead then redis.call('ZREM', line, other) end
+  end
+end
+add(replicas, now + 3000, ticket:match('^.*/'), 3000)
+add(line, redis.call('ZSCORE', line, ticket) or now - ARGV[4], ticket, 3000)
+redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - window - 1)
+
+local ahead = redis.call('ZRANK', line, ticket)
+local blocker = redis.call('ZCARD', slots) + ahead % count - count
+local wait = 0
+if blocker >= 0 then
+  wait = math.min(redis.call('ZRANGE', slots, blocker, blocker, 'WITHSCORES')[2], now) + window + 1 - now
+end
+wait = math.max(wait, redis.call('PTTL', hold)) + math.floor(ahead / count) * window
+if wait == 0 and ARGV[5] == 'true' then
+  redis.call('ZREM', line, ticket)
+  add(slots, now + 5000, ticket, window + 5000)
+end
+return wait`;
+
+const SETTLE = `${PRELUDE}
+add(slots, now, ticket, window + 5000)
+return 1`;
+
+const LEAVE = `return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])`;
+
+const HOLD = `
+if redis.call('PTTL', KEYS[4]) < tonumber(ARGV[4]) then redis.call('SET', KEYS[4], '', 'PX', ARGV[4]) end
+return 1`;
+
+export interface SharedBudgetOptions {
+  link: RedisLink;
+  settings: Credentials & { upstreamUrl: URL };
+  rate: { count: number; window: number };
+  clock: Clock;
+}
+
+/** One line and one sliding window for all of an account's replicas. */
+export class SharedBudget implements FleetBudget {
+  readonly #options: SharedBudgetOptions;
+  readonly #replica = randomUUID();
+  #named: { id: Secret; secret: Secret; keys: string[] } | undefined;
+
+  constructor(options: SharedBudgetOptions) {
+    this.#options = options;
+  }
+
+  async ask(ticket: Ticket, take: boolean): Promise<number> {
+    const waited = Math.round(this.#options.clock.now() - ticket.arrivedAt);
+    return Number((await this.#run(ASK, ticket.id, waited, String(take))) ?? 0);
+  }
+
+  leave({ id }: Ticket): void {
+    void this.#run(LEAVE, id);
+  }
+
+  settle({ id }: Ticket): void {
+    void this.#run(SETTLE, id);
+  }
+
+  hold(duration: number): void {
+    if (duration > 0) void this.#run(HOLD, 0, Math.ceil(duration));
+  }
+
+  #run(script: string, id: number, ...more: (string | number)[]): Promise<unknown> {
+    const { link, rate } = this.#options;
+    // On a new connection this is a new replica, so places whose LEAVE was lost go the way of a dead one's.
+    // The padding keeps tickets of the same millisecond in order.
+    const ticket = `${this.#replica}.${link.epoch}/${String(id).padStart(12, '0')}`;
+    return link.run(script, this.#keys(), [ticket, rate.count, rate.window, ...more]);
+  }
+
+  #keys(): string[] {
+    const { settings } = this.#options;
+    const [id, secret] = [settings.clientId.current, settings.clientSecret.current];
+    if (this.#named?.id !== id || this.#named.secret !== secret) {
+      const vault = new Vault(settings, ['budget', settings.upstreamUrl.origin]);
+      this.#named = { id, secret, keys: ['slots', 'line', 'replicas', 'hold'].map((kind) => vault.keyOf(kind)) };
+    }
+    return this.#named.keys;
+  }
+}
