@@ -1,0 +1,120 @@
+import type { Server } from 'node:http';
+import type { AccountView } from './admin/view.ts';
+import { type Clock, formatDuration } from './common/clock.ts';
+import type { Limits } from './common/limits.ts';
+import type { Fleet } from './fleet/fleet.ts';
+import { Budget } from './pacing/budget.ts';
+import { Pacer } from './pacing/pacer.ts';
+import { InFlight } from './proxy/in-flight.ts';
+import { proxyServers } from './proxy/server.ts';
+import type { AccountSettings } from './settings/settings.ts';
+import { watchAccount } from './telemetry/gauges.ts';
+import type { Logger } from './telemetry/logger.ts';
+import type { Metrics } from './telemetry/metrics.ts';
+import { requestEvents } from './telemetry/request-events.ts';
+import { tokenEvents } from './telemetry/token-events.ts';
+import { TokenCache } from './token/cache.ts';
+import { TokenEndpoint } from './token/endpoint.ts';
+import { type Renewal, TokenKeeper } from './token/keeper.ts';
+import { TokenFailure } from './token/token.ts';
+import { TokenFile } from './token/token-file.ts';
+import type { Destinations } from './upstream/agents.ts';
+
+const HISTORY_LENGTH = 10;
+
+/** What the sidecar's parts are given instead of reaching for it. */
+export interface Surroundings {
+  clock: Clock;
+  random(): number;
+  log: Logger;
+  metrics: Metrics;
+  limits: Limits;
+}
+
+export interface AccountOptions extends Surroundings {
+  destinations: Destinations;
+  fleet: Fleet | undefined;
+  replayBytes: number;
+}
+
+/** Wires together all that one set of credentials needs. Accounts share nothing that one could use up. */
+export class Account implements AccountView {
+  readonly settings: AccountSettings;
+  readonly keepers: TokenKeeper[];
+  readonly history: AccountView['history'][number][] = [];
+  readonly inFlight = new InFlight();
+  readonly createServer: () => Server;
+  readonly #options: AccountOptions;
+  readonly #log: Logger;
+  readonly #tokenFile: TokenFile | undefined;
+
+  constructor(settings: AccountSettings, options: AccountOptions) {
+    const { clock, metrics, limits, destinations } = options;
+    const { name, tokenFile } = settings;
+    this.settings = settings;
+    this.#options = options;
+    this.#log = options.log.child({ account: name });
+    const onFileError = (code: string): void =>
+      this.#log.error({ path: tokenFile, code }, 'LI_TOKEN_FILE cannot be changed');
+    this.#tokenFile = tokenFile ? new TokenFile(tokenFile, clock, onFileError) : undefined;
+
+    const cache = new TokenCache(clock);
+    this.keepers = settings.subsite.map((subsite) => this.#createKeeper(subsite, cache));
+    const replayMemory = { limit: options.replayBytes, used: 0 };
+    const parts = { keepers: this.keepers, pacer: this.#createPacer(), inFlight: this.inFlight, replayMemory };
+    watchAccount(name, parts, metrics, clock);
+    const events = requestEvents(name, metrics, this.#log, clock);
+    this.createServer = proxyServers({ ...parts, settings, api: destinations.api, limits, clock, events });
+  }
+
+  start(): void {
+    // A sidecar that was killed may have left one behind.
+    this.#tokenFile?.remove();
+    for (const keeper of this.keepers) keeper.start();
+  }
+
+  stop(): void {
+    for (const keeper of this.keepers) keeper.stop();
+    for (const { agent } of Object.values(this.#options.destinations)) agent.destroy();
+    this.#tokenFile?.remove();
+  }
+
+  #createKeeper(subsite: string, cache: TokenCache): TokenKeeper {
+    const { settings } = this;
+    const { clock, random, metrics, destinations, fleet } = this.#options;
+    const onAssumedLifetime = (lifetime: number): void =>
+      this.#log.warn({ subsite }, `the token answer has no expires_in: assuming ${formatDuration(lifetime)}`);
+    const endpoint = new TokenEndpoint({
+      destination: destinations.token,
+      subsite,
+      settings,
+      clock,
+      onAssumedLifetime,
+    });
+    const source = fleet?.shareToken(endpoint, subsite, settings) ?? endpoint;
+    if (fleet) metrics.adoptions.inc({ account: settings.name, subsite }, 0);
+
+    const report = tokenEvents(settings.name, subsite, metrics, this.#log);
+    const onRenewal = (renewal: Renewal): void => {
+      const { result } = renewal;
+      if (subsite === settings.subsite[0] && !(result instanceof TokenFailure)) this.#tokenFile?.write(result);
+      this.history.unshift({ ...renewal, subsite, at: clock.wall() });
+      this.history.splice(HISTORY_LENGTH);
+      report(renewal);
+    };
+    return new TokenKeeper({ subsite, source, cache, settings, clock, random, onRenewal });
+  }
+
+  #createPacer(): Pacer | undefined {
+    const { name: account, rateLimit, queueTimeout } = this.settings;
+    const { clock, metrics, fleet } = this.#options;
+    if (!rateLimit) return undefined;
+    return new Pacer({
+      budget: new Budget(rateLimit, clock),
+      fleet: fleet?.shareBudget(rateLimit, this.settings),
+      queueTimeout,
+      clock,
+      onTurn: (waited) => metrics.queueWait.observe({ account }, waited / 1000),
+    });
+  }
+}

@@ -1,0 +1,32 @@
+import type { AccountView, KeeperView, SidecarView } from './view.ts';
+
+/** After this long, an outage at the vendor no longer holds up the pod's start. */
+const STARTUP_GRACE = 10_000;
+
+/** Each probe returns what stands in its way, or undefined when it passes. */
+
+export function startupObstacle({ accounts, clock, startedAt }: SidecarView): string | undefined {
+  const isPatient = clock.now() - startedAt < STARTUP_GRACE;
+  return firstObstacle(accounts, (keeper) => !keeper.newest && (isPatient || keeper.wasRejected), isPatient);
+}
+
+export function readinessObstacle({ accounts, isStopping }: SidecarView): string | undefined {
+  return isStopping ? 'The sidecar is stopping.' : firstObstacle(accounts, (keeper) => !keeper.current(), true);
+}
+
+/** An account stands or falls with its default subsite. Its other subsites need only have been tried. */
+function firstObstacle(
+  accounts: readonly AccountView[],
+  lacksToken: (keeper: KeeperView) => boolean,
+  awaitOthers: boolean,
+): string | undefined {
+  for (const { settings, keepers } of accounts) {
+    const keeper = keepers.find((each, index) =>
+      index === 0 ? lacksToken(each) : awaitOthers && !each.newest && !each.failure,
+    );
+    if (!keeper) continue;
+    const why = keeper.failure ? `${keeper.failure.message} ${keeper.failure.advice}` : 'The token call is under way.';
+    return `Account ${settings.name} has no token for subsite ${keeper.subsite}. ${why}`;
+  }
+  return undefined;
+}

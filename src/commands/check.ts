@@ -1,0 +1,49 @@
+import { formatDuration, systemClock } from '../common/clock.ts';
+import type { Environment } from '../settings/layers.ts';
+import { loadSettings } from '../settings/load.ts';
+import type { AccountSettings } from '../settings/settings.ts';
+import { TokenEndpoint } from '../token/endpoint.ts';
+import { TokenFailure } from '../token/token.ts';
+import { connectTo, type Destination } from '../upstream/agents.ts';
+import { STEPS } from '../upstream/network-fault.ts';
+
+export async function run(args: string[], env: Environment): Promise<number> {
+  const { accounts, warnings } = await loadSettings(args, env).catch((error: unknown) => {
+    report('FAILED', 'settings');
+    throw error;
+  });
+  report('ok', 'settings');
+  for (const warning of warnings) report('warning', warning);
+
+  let exitCode = 0;
+  for (const account of accounts) {
+    const { token: destination } = await connectTo(account.upstreamUrl, account.tokenUrl, account);
+    for (const subsite of account.subsite) {
+      if (!(await checkToken(account, subsite, destination))) exitCode = 1;
+    }
+  }
+  return exitCode;
+}
+
+async function checkToken(settings: AccountSettings, subsite: string, destination: Destination): Promise<boolean> {
+  const { origin, pathname, protocol } = destination.url;
+  console.log(`\nAccount ${settings.name}, subsite ${subsite}: POST ${origin}${pathname}`);
+  const onAssumedLifetime = (): void => report('warning', 'The answer has no expires_in, so the lifetime is assumed.');
+  const endpoint = new TokenEndpoint({ destination, subsite, settings, clock: systemClock, onAssumedLifetime });
+  const result = await endpoint.obtain().catch(TokenFailure.from);
+
+  for (const step of STEPS.filter((each) => each !== 'TLS' || protocol === 'https:')) {
+    if (result instanceof TokenFailure && result.step === step) {
+      report('FAILED', `${step}: ${result.message}\n${' '.repeat(8)}${result.advice}`);
+      return false;
+    }
+    report('ok', step);
+  }
+  if (result instanceof TokenFailure) return false;
+  console.log(`Got a token that lives ${formatDuration(result.lifetime)}.`);
+  return true;
+}
+
+function report(verdict: string, text: string): void {
+  console.log(`${verdict.padEnd(8)}${text}`);
+}

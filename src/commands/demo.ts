@@ -1,0 +1,79 @@
+import { systemClock, within } from '../common/clock.ts';
+import { ExitError } from '../common/errors.ts';
+import { listen } from '../common/listen.ts';
+import { type Environment, Findings, fromFlags, SETTING_FLAGS } from '../settings/layers.ts';
+import { loadSettings, refuseIfBad } from '../settings/load.ts';
+import type { Sidecar } from '../sidecar.ts';
+import { Simulator } from '../simulator/simulator.ts';
+import { startForReal } from './serve.ts';
+import { listenForStop } from './signals.ts';
+
+const QUERIES = ['huurrecht', 'ontslag', 'aansprakelijkheid', 'privacy', 'faillissement', 'vergunning'];
+const PAUSE = 500;
+/** The only settings that the demo takes. Others could send it to the real API. */
+const OWN_FLAGS = SETTING_FLAGS.filter(({ key }) => ['listen', 'adminListen', 'logLevel'].includes(key));
+
+export async function run(args: string[], env: Environment): Promise<number> {
+  const stop = listenForStop();
+  const findings = new Findings();
+  fromFlags(args, OWN_FLAGS, findings);
+  refuseIfBad(findings);
+
+  const simulator = new Simulator({ tokenLifetime: 3 });
+  const api = await listen(() => simulator.createServer(), { host: 'localhost', port: 0 }, 'the simulator');
+  const { clientId, clientSecret } = simulator.behaviour;
+  const start = async (port?: string): Promise<Sidecar> => {
+    const settings = await loadSettings(args, {
+      LI_UPSTREAM_URL: api.url,
+      LI_CLIENT_ID: clientId,
+      LI_CLIENT_SECRET: clientSecret,
+      LI_LISTEN: env.LI_LISTEN || port,
+      LI_ADMIN_LISTEN: env.LI_ADMIN_LISTEN || port,
+    });
+    return startForReal(settings, { isTTY: true, write: (text) => process.stdout.write(text) }, stop.ask);
+  };
+
+  console.log('The real sidecar, in front of a simulated API whose tokens live 3 seconds.\n');
+  // When the usual ports are taken, any free ones will do.
+  const sidecar = await start().catch((error: unknown) =>
+    error instanceof ExitError ? start('0') : Promise.reject(error),
+  );
+  const [url = ''] = sidecar.urls;
+  let isStopped = false;
+  for (const query of QUERIES) {
+    if (!isStopped) await search(url, query);
+    isStopped ||=
+      (await within(
+        systemClock,
+        PAUSE,
+        stop.first.then(() => true),
+      )) === true;
+  }
+  simulator.behaviour.tokenLifetime = 120;
+  if (!isStopped) console.log(invitation(url, sidecar.adminUrl, api.url));
+
+  await stop.first;
+  await sidecar.stop(stop.second);
+  api.close();
+  return 0;
+}
+
+async function search(url: string, query: string): Promise<void> {
+  const answer = await fetch(`${url}/search?q=${query}`);
+  const { Count } = (await answer.json()) as { Count?: number };
+  console.log(`         app   search "${query}": ${answer.status} ${answer.statusText}, ${Count ?? 'no'} documents`);
+}
+
+function invitation(proxy: string, admin: string, api: string): string {
+  return `
+The app sent no credentials. From now on tokens live 2 minutes. Try:
+
+  curl '${proxy}/search?q=huurrecht&rows=2'
+  curl ${proxy}/documents/1001
+  curl -X POST ${api}/_simulator/revoke    # the next search is replayed with a new token
+  curl ${admin}/metrics
+
+The status page is at ${admin}/
+Ctrl-C stops everything.
+`;
+}

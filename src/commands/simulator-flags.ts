@@ -1,0 +1,34 @@
+import type { Flag } from '../settings/layers.ts';
+import * as parse from '../settings/parsers.ts';
+import { flagOf } from '../settings/table.ts';
+
+interface SimulatorFlag extends Flag {
+  parse(text: string): unknown;
+  help: string;
+  default?: string;
+}
+
+function flag(key: string, parser: SimulatorFlag['parse'], help: string, fallback?: string): SimulatorFlag {
+  return { key, flag: flagOf(key), parse: parser, help, default: fallback, isSwitch: parser === parse.boolean };
+}
+
+const inSeconds = (text: string): number => parse.duration(text) / 1000;
+
+/** Apart from `listen`, the keys are those of the simulator's `Behaviour`, which has their defaults. */
+export const SIMULATOR_FLAGS = [
+  flag('listen', parse.address, 'Its address.', 'localhost:8644'),
+  flag('clientId', parse.oneLine, 'The id that it accepts, in place of app@example.com.'),
+  flag('clientSecret', parse.oneLine, 'The made-up secret that it accepts, in place of simulator-secret.'),
+  flag('tokenLifetime', inSeconds, 'How long its tokens live, in place of an hour.'),
+  flag('tokenDelay', inSeconds, 'How long a token call takes.'),
+  flag('apiDelay', inSeconds, 'How long an API call takes.'),
+  flag('cancelOld', parse.boolean, 'Each new token cancels the one before it.'),
+  flag(
+    'rateLimit',
+    (text) => {
+      const rate = parse.rate(text);
+      return rate ? { requests: rate.count, seconds: rate.window / 1000 } : null;
+    },
+    'Answers 429 beyond this rate, such as 100/min.',
+  ),
+];

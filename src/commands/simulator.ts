@@ -1,0 +1,32 @@
+import { type Address, listen } from '../common/listen.ts';
+import { Findings, fromFlags } from '../settings/layers.ts';
+import { refuseIfBad } from '../settings/load.ts';
+import { attempt, byDefault } from '../settings/resolve.ts';
+import type { Behaviour } from '../simulator/behaviour.ts';
+import { Simulator } from '../simulator/simulator.ts';
+import { listenForStop } from './signals.ts';
+import { SIMULATOR_FLAGS } from './simulator-flags.ts';
+
+/** Reads no variables: they may hold real credentials. */
+export async function run(args: string[]): Promise<number> {
+  const stop = listenForStop();
+  const findings = new Findings();
+  const flags = fromFlags(args, SIMULATOR_FLAGS, findings);
+  const values = SIMULATOR_FLAGS.flatMap(({ key, flag, parse, default: text }) => {
+    const given = flags.get(key) ?? byDefault(flag, text);
+    return given ? [[key, attempt(given, findings, () => parse(given.text), key === 'clientSecret')]] : [];
+  });
+  refuseIfBad(findings);
+
+  const { listen: address, ...behaviour } = Object.fromEntries(values) as Partial<Behaviour> & { listen: Address };
+  const simulator = new Simulator(behaviour);
+  const listener = await listen(() => simulator.createServer(), address, '--listen');
+  const { clientId, clientSecret } = simulator.behaviour;
+  console.log(`The simulator is at ${listener.url}. Point a sidecar at it with:`);
+  console.log(
+    `  LI_UPSTREAM_URL=${listener.url} LI_CLIENT_ID=${clientId} LI_CLIENT_SECRET=${flags.has('clientSecret') ? '…' : clientSecret}`,
+  );
+  await stop.first;
+  listener.close();
+  return 0;
+}

@@ -1,0 +1,27 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ExitError } from '../common/errors.ts';
+import type { Environment } from '../settings/layers.ts';
+import { Findings, fromFlags, SETTING_FLAGS } from '../settings/layers.ts';
+import { loadAdminAddress } from '../settings/load.ts';
+import { duration } from '../settings/parsers.ts';
+import { attempt } from '../settings/resolve.ts';
+import { callAdmin } from './admin-client.ts';
+
+const DEFAULT_TIMEOUT = 60_000;
+const POLL_INTERVAL = 100;
+
+export async function run(args: string[], env: Environment): Promise<number> {
+  const findings = new Findings();
+  const flags = fromFlags(args, [...SETTING_FLAGS, { key: 'timeout', flag: 'timeout' }], findings);
+  const given = flags.get('timeout');
+  const timeout = (given && attempt(given, findings, () => duration(given.text))) ?? DEFAULT_TIMEOUT;
+  const address = await loadAdminAddress(flags, env, findings);
+
+  const deadline = performance.now() + timeout;
+  while (true) {
+    const { status, text } = await callAdmin(address, 'GET', '/startupz');
+    if (status === 200) return 0;
+    if (performance.now() >= deadline) throw new ExitError(1, `The sidecar has not started. ${text}`);
+    await sleep(POLL_INTERVAL);
+  }
+}

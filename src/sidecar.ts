@@ -1,0 +1,103 @@
+import { createServer } from 'node:http';
+import { Account, type Surroundings } from './account.ts';
+import { createAdminApp } from './admin/app.ts';
+import type { SidecarView } from './admin/view.ts';
+import { type Cancel, within } from './common/clock.ts';
+import { type Listener, listen } from './common/listen.ts';
+import { VERSION } from './common/version.ts';
+import type { Fleet } from './fleet/fleet.ts';
+import { labelOf, type Settings } from './settings/settings.ts';
+import { watchSecrets } from './settings/watch-secrets.ts';
+import { connectTo, trust } from './upstream/agents.ts';
+
+export interface Sidecar {
+  /** One for each account. */
+  urls: string[];
+  adminUrl: string;
+  /** Waits out the shutdown delay, drains and closes. False if requests had to be cut, by the time-out or by `hurry`. */
+  stop(hurry?: Promise<unknown>): Promise<boolean>;
+}
+
+/** Wires the parts together and starts them. `quit` is what `POST /quitquitquit` calls. */
+export async function startSidecar(settings: Settings, surroundings: Surroundings, quit: () => void): Promise<Sidecar> {
+  const { clock, log, metrics, limits } = surroundings;
+  for (const warning of settings.warnings) log.warn(warning);
+
+  const fleet = await joinFleet(settings, surroundings);
+  const replayBytes = limits.replayBytesTotal / settings.accounts.length;
+  const accounts: Account[] = [];
+  for (const account of settings.accounts) {
+    const destinations = await connectTo(account.upstreamUrl, account.tokenUrl, account);
+    accounts.push(new Account(account, { ...surroundings, destinations, fleet, replayBytes }));
+  }
+  const view: SidecarView = { clock, startedAt: clock.now(), isStopping: false, redis: fleet?.link, accounts };
+  const adminApp = createAdminApp(view, metrics, settings.quitquitquit ? quit : undefined);
+
+  // The ports come first: a sidecar that cannot run must not log in, which might cancel a running one's token.
+  const proxies: Listener[] = [];
+  let admin: Listener;
+  try {
+    for (const { createServer, settings } of accounts) {
+      proxies.push(await listen(createServer, settings.listen, labelOf(settings, 'listen')));
+    }
+    admin = await listen(() => createServer(adminApp), settings.adminListen, labelOf(settings, 'adminListen'));
+  } catch (error) {
+    for (const proxy of proxies) proxy.close();
+    throw error;
+  }
+  const urls = proxies.map(({ url }) => url);
+  log.info({ version: VERSION, proxy: urls.join(' '), admin: admin.url }, 'listening');
+
+  fleet?.link.start();
+  for (const account of accounts) account.start();
+  const stopWatching = followSecrets(settings, accounts, surroundings);
+
+  const stop = async (hurry: Promise<unknown> = new Promise(() => {})): Promise<boolean> => {
+    view.isStopping = true;
+    const inFlight = (): number => accounts.reduce((sum, account) => sum + account.inFlight.count, 0);
+    log.info({ inFlight: inFlight() }, 'stopping');
+    await within(clock, settings.shutdownDelay, hurry);
+
+    for (const proxy of proxies) proxy.stopAccepting();
+    const drained = Promise.all(accounts.map((account) => account.inFlight.drain()));
+    await within(clock, settings.shutdownTimeout, Promise.race([drained, hurry]));
+    const cut = inFlight();
+    if (cut > 0) log.warn({ cut }, 'requests in flight were cut; LI_SHUTDOWN_TIMEOUT passed, or a second signal came');
+
+    stopWatching();
+    for (const listener of [...proxies, admin]) listener.close();
+    for (const account of accounts) account.stop();
+    fleet?.link.stop();
+    log.info('stopped');
+    return cut === 0;
+  };
+  return { urls, adminUrl: admin.url, stop };
+}
+
+async function joinFleet({ redisUrl, caFile }: Settings, surroundings: Surroundings): Promise<Fleet | undefined> {
+  if (!redisUrl) return undefined;
+  const { clock, random, log, metrics } = surroundings;
+  const onChange = (reason?: string): void => {
+    const advice = 'Check Redis, LI_REDIS_URL and, for rediss://, LI_CA_FILE.';
+    if (reason) log.warn({ reason, advice }, 'Redis is unavailable: carrying on alone until it is back');
+    else log.info('Redis is connected');
+  };
+  const { Fleet } = await import('./fleet/fleet.ts');
+  const fleet = new Fleet({ url: redisUrl, trust: () => trust(caFile), clock, random, onChange });
+  metrics.onScrape(() => metrics.redisUp.set(fleet.link.isUp ? 1 : 0));
+  return fleet;
+}
+
+function followSecrets({ secretFiles }: Settings, accounts: Account[], { clock, log }: Surroundings): Cancel {
+  return watchSecrets(secretFiles, clock, {
+    changed(files) {
+      for (const { label } of files) log.info({ setting: label }, 'secret file changed');
+      for (const { settings, keepers } of accounts) {
+        if (!files.some(({ target }) => target === settings.clientId || target === settings.clientSecret)) continue;
+        for (const keeper of keepers) keeper.secretChanged();
+      }
+    },
+    unusable: ({ label }, reason) =>
+      log.warn({ setting: label, reason }, 'secret file is unusable: keeping its last value'),
+  });
+}

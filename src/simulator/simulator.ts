@@ -1,0 +1,141 @@
+import { randomUUID } from 'node:crypto';
+import { createServer, type Server } from 'node:http';
+import { unescape as percentDecode } from 'node:querystring';
+import { setTimeout as sleep } from 'node:timers/promises';
+import express, { type Express, type NextFunction, type Request, type Response, type Router } from 'express';
+import { type Behaviour, BehaviourChange, DEFAULT_BEHAVIOUR } from './behaviour.ts';
+import { DOCUMENTS, search } from './documents.ts';
+import { Tokens } from './tokens.ts';
+
+const subsiteOf = (req: Request): string => (req.get('x-subsitecode') || 'LI').toUpperCase();
+const pause = (seconds: number): Promise<void> => sleep(seconds * 1000, undefined, { ref: false });
+
+/** A stand-in for the Legal Intelligence API. docs/api.md says which of this is the vendor's word, and which a guess. */
+export class Simulator {
+  readonly behaviour: Behaviour;
+  readonly tokens = new Tokens();
+  readonly counts = { tokenCalls: 0, tokensIssued: 0, apiCalls: 0, expiredTokens: 0, unknownTokens: 0, rateLimited: 0 };
+  readonly #app: Express;
+  readonly #servers: Server[] = [];
+  #recentCalls: number[] = [];
+
+  constructor(behaviour: Partial<Behaviour> = {}) {
+    this.behaviour = { ...DEFAULT_BEHAVIOUR, ...behaviour };
+    const api = express
+      .Router()
+      .post('/token', express.urlencoded(), (req, res) => this.#grantToken(req, res))
+      .use(express.raw({ type: () => true, limit: '8mb' }), (req, res, next) => this.#admit(req, res, next))
+      .all('/search', (req, res) => res.json(search(new URLSearchParams(req.url.replace(/^[^?]*/, '')))))
+      .get('/documents/:id', (req, res, next) => {
+        const document = DOCUMENTS.find(({ Id }) => Id === req.params.id);
+        return document ? res.json(document) : next();
+      })
+      .use((_req, res) => res.status(404).json({ Message: 'Not found.' }));
+    this.#app = express()
+      .disable('x-powered-by')
+      .use('/_simulator', this.#controls())
+      .use(['/v1', '/v2'], api)
+      .use(api)
+      .use((error: { status?: number }, _req: Request, res: Response, _next: NextFunction) => {
+        res.status(error.status ?? 500).json({ Message: 'The request cannot be read.' });
+      });
+  }
+
+  createServer(): Server {
+    const server = createServer({ maxHeaderSize: 128 * 1024 }, this.#app);
+    this.#servers.push(server);
+    return server;
+  }
+
+  #controls(): Router {
+    return express
+      .Router()
+      .get('/', (_req, res) => res.json(this.counts))
+      .post('/', express.json({ type: () => true }), (req, res) => {
+        const { data, error } = BehaviourChange.safeParse(req.body);
+        if (!data) {
+          const wrong = error.issues.flatMap((issue) => ('keys' in issue ? issue.keys : issue.path.join('.')));
+          return res
+            .status(400)
+            .json({ Message: `Unknown or invalid: ${wrong.join(', ')}.`, Known: DEFAULT_BEHAVIOUR });
+        }
+        Object.assign(this.behaviour, data);
+        return res.json({ Message: 'Changed.' });
+      })
+      .post('/revoke', (_req, res) => {
+        this.tokens.revoke();
+        res.json({ Message: 'Every token is revoked.' });
+      })
+      .post('/close-idle', (_req, res) => {
+        for (const server of this.#servers) server.closeIdleConnections();
+        res.json({ Message: 'Idle connections are closed.' });
+      });
+  }
+
+  async #grantToken(req: Request, res: Response): Promise<unknown> {
+    const { behaviour } = this;
+    this.counts.tokenCalls++;
+    if (behaviour.tokenDelay) await pause(behaviour.tokenDelay);
+    if (behaviour.tokenStatus) return fault(res, behaviour.tokenStatus);
+
+    const refuse = (error: string, error_description: string): Response =>
+      res.status(400).json({ error, error_description });
+    const form = req.body as Record<string, string> | undefined;
+    if (!form) return refuse('invalid_request', 'The body must be application/x-www-form-urlencoded.');
+    if (form.grant_type !== 'client_credentials') return refuse('unsupported_grant_type', 'Use client_credentials.');
+    const [id, secret] = basicCredentials(req) ?? [form.client_id, form.client_secret];
+    if (id !== behaviour.clientId || (secret !== behaviour.clientSecret && secret !== behaviour.previousSecret)) {
+      return refuse('invalid_client', 'The client id or secret is incorrect.');
+    }
+
+    if (behaviour.cancelOld) this.tokens.revoke(subsiteOf(req));
+    this.counts.tokensIssued++;
+    const token = this.tokens.issue(subsiteOf(req), behaviour.tokenLifetime);
+    return res.json({ access_token: token, token_type: 'bearer', expires_in: Math.floor(behaviour.tokenLifetime) });
+  }
+
+  async #admit(req: Request, res: Response, next: NextFunction): Promise<unknown> {
+    this.counts.apiCalls++;
+    const wait = this.#overBudget();
+    if (wait > 0) {
+      this.counts.rateLimited++;
+      return res
+        .status(429)
+        .set('Retry-After', `${Math.ceil(wait / 1000)}`)
+        .json({ Message: 'Too many requests.' });
+    }
+    const verdict = this.tokens.judge(/^Bearer (.*)/i.exec(req.get('authorization') ?? '')?.[1] ?? '', subsiteOf(req));
+    if (this.behaviour.apiDelay) await pause(this.behaviour.apiDelay);
+    if (verdict === 'valid') return this.behaviour.apiStatus ? fault(res, this.behaviour.apiStatus) : next();
+    this.counts[`${verdict}Tokens`]++;
+    return res
+      .status(401)
+      .set('WWW-Authenticate', 'Bearer error="invalid_token"')
+      .json({ Message: `The token is ${verdict}.` });
+  }
+
+  /** How long until there is room in the sliding window; 0 when this call fits. */
+  #overBudget(): number {
+    const { rateLimit } = this.behaviour;
+    if (!rateLimit) return 0;
+    const windowStart = performance.now() - rateLimit.seconds * 1000;
+    this.#recentCalls = this.#recentCalls.filter((at) => at > windowStart);
+    if (this.#recentCalls.length >= rateLimit.requests) return (this.#recentCalls[0] as number) - windowStart;
+    this.#recentCalls.push(performance.now());
+    return 0;
+  }
+}
+
+function fault(res: Response, status: number): Response {
+  return res
+    .status(status)
+    .json({ Code: 'SimulatedFault', Message: 'The simulator was told to fail.', ErrorId: randomUUID() });
+}
+
+/** RFC 6749 §2.3.1 */
+function basicCredentials(req: Request): string[] | undefined {
+  const encoded = /^Basic (.+)/i.exec(req.get('authorization') ?? '')?.[1];
+  if (!encoded) return undefined;
+  const pair = Buffer.from(encoded, 'base64').toString().split(':');
+  return pair.map((part) => percentDecode(part.replaceAll('+', ' ')));
+}

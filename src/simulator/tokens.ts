@@ -1,0 +1,29 @@
+import { randomBytes } from 'node:crypto';
+
+/** Dead tokens are remembered for a while, to tell "expired" from "unknown". */
+const MOST_TOKENS = 10_000;
+
+/** The tokens that the simulator has issued. */
+export class Tokens {
+  readonly #issued = new Map<string, { subsite: string; expiresAt: number }>();
+
+  issue(subsite: string, lifetime: number): string {
+    const token = randomBytes(32).toString('base64url');
+    this.#issued.set(token, { subsite, expiresAt: performance.now() + lifetime * 1000 });
+    if (this.#issued.size > MOST_TOKENS) this.#issued.delete(this.#issued.keys().next().value as string);
+    return token;
+  }
+
+  /** Those of one subsite, or all. */
+  revoke(subsite?: string): void {
+    for (const [token, issued] of this.#issued) {
+      if (subsite === undefined || subsite === issued.subsite) this.#issued.delete(token);
+    }
+  }
+
+  judge(token: string, subsite: string): 'valid' | 'expired' | 'unknown' {
+    const issued = this.#issued.get(token);
+    if (issued?.subsite !== subsite) return 'unknown';
+    return performance.now() < issued.expiresAt ? 'valid' : 'expired';
+  }
+}

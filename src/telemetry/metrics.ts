@@ -1,0 +1,120 @@
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
+import { VERSION } from '../common/version.ts';
+
+const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60];
+
+/** Of prom-client's process metrics: gauges named like counters, and lags that only mirror the sampling interval. */
+const UNWANTED = /^nodejs_(active_\w+_total|eventloop_lag_\w+_seconds)$/;
+
+/** Every metric of the sidecar. The reference page is written from these. */
+export class Metrics {
+  readonly registry = new Registry();
+  readonly #readers: (() => void)[] = [];
+
+  readonly requests = this.#counter(
+    'requests_total',
+    ['account', 'method', 'route', 'code'],
+    'Requests by the status that the app got; 499 when it hung up first.',
+  );
+  readonly requestDuration = this.#histogram(
+    'request_duration_seconds',
+    ['account', 'route'],
+    'Time from the arrival of a request to the end of its answer.',
+  );
+  readonly inFlight = this.#gauge(
+    'requests_in_flight',
+    ['account'],
+    'Requests not yet fully answered, queued ones too.',
+  );
+  readonly errors = this.#counter('errors_total', ['account', 'reason'], "The sidecar's own errors, by error code.");
+  readonly replays = this.#counter(
+    'replays_total',
+    ['account', 'reason'],
+    'Requests sent again: unauthorized, stale_connection or rate_limited.',
+  );
+  readonly replayBytes = this.#gauge(
+    'replay_buffer_bytes',
+    ['account'],
+    'Memory that holds request bodies for a replay.',
+  );
+  readonly lookups = this.#counter(
+    'token_lookups_total',
+    ['account', 'result'],
+    'Whether a request found a token: hit, waited or failed.',
+  );
+  readonly fetches = this.#counter(
+    'token_fetches_total',
+    ['account', 'subsite', 'trigger', 'outcome'],
+    'Token calls. Trigger: startup, scheduled, retry, expired, unauthorized or secret_changed. Outcome: success, rejected or failed.',
+  );
+  readonly fetchDuration = this.#histogram('token_fetch_duration_seconds', ['account'], 'Time that a token call took.');
+  readonly expiry = this.#gauge(
+    'token_expiry_timestamp_seconds',
+    ['account', 'subsite'],
+    'When the token expires, as Unix time; 0 without a token.',
+  );
+  readonly failures = this.#gauge(
+    'token_consecutive_failures',
+    ['account', 'subsite'],
+    'Renewals of one kind that have failed in a row; 0 after a success.',
+  );
+  readonly rejected = this.#gauge(
+    'credentials_rejected',
+    ['account', 'subsite'],
+    '1 while the last token call was refused for its credentials.',
+  );
+  readonly adoptions = this.#counter(
+    'token_adoptions_total',
+    ['account', 'subsite'],
+    'Tokens taken over from another replica. Only with Redis.',
+  );
+  readonly redisUp = this.#gauge('redis_up', [], '1 while Redis answers. Only with Redis.');
+  readonly queueLength = this.#gauge(
+    'queue_length',
+    ['account'],
+    'Requests waiting for their turn. Only with a rate limit.',
+  );
+  readonly queueWait = this.#histogram(
+    'queue_wait_seconds',
+    ['account'],
+    'Time from the arrival of a request to its turn. Only with a rate limit.',
+  );
+
+  constructor() {
+    const buildInfo = this.#gauge('build_info', ['version', 'node_version'], 'Always 1.');
+    buildInfo.set({ version: VERSION, node_version: process.version }, 1);
+    // Without labels, prom-client would start it at 0, which reads as "Redis is down".
+    this.redisUp.remove();
+  }
+
+  /** These measure the process, and cannot be stopped again. */
+  addProcessMetrics(): void {
+    // At the default of 10 ms, the lag monitor alone would wake an idle sidecar a hundred times a second.
+    collectDefaultMetrics({ register: this.registry, eventLoopMonitoringPrecision: 60_000 });
+    for (const { name } of this.registry.getMetricsAsArray()) {
+      if (UNWANTED.test(name)) this.registry.removeSingleMetric(name);
+    }
+  }
+
+  /** Gauges are read from their source at each scrape, so they cannot go stale and cost a request nothing. */
+  onScrape(read: () => void): void {
+    this.#readers.push(read);
+  }
+
+  scrape(): Promise<string> {
+    for (const read of this.#readers) read();
+    return this.registry.metrics();
+  }
+
+  #counter<L extends string>(name: string, labelNames: L[], help: string): Counter<L> {
+    return new Counter({ name: `li_proxy_${name}`, labelNames, help, registers: [this.registry] });
+  }
+
+  #gauge<L extends string>(name: string, labelNames: L[], help: string): Gauge<L> {
+    return new Gauge({ name: `li_proxy_${name}`, labelNames, help, registers: [this.registry] });
+  }
+
+  #histogram<L extends string>(name: string, labelNames: L[], help: string): Histogram<L> {
+    return new Histogram({ name: `li_proxy_${name}`, labelNames, help, buckets: SECONDS, registers: [this.registry] });
+  }
+}
