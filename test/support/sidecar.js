@@ -1,0 +1,53 @@
+import { systemClock } from '../../src/common/clock.ts';
+import { LIMITS } from '../../src/common/limits.ts';
+import { loadSettings } from '../../src/settings/load.ts';
+import { startSidecar } from '../../src/sidecar.ts';
+import { createLogger } from '../../src/telemetry/logger.ts';
+import { Metrics } from '../../src/telemetry/metrics.ts';
+import { afterwards } from './cleanup.js';
+import { call, readMetric } from './http.js';
+import { SIMULATOR_CREDENTIALS } from './processes.js';
+import { until } from './wait.js';
+
+/** The real clock, which a test can also move forward without any timer noticing: a frozen process. */
+export function skippingClock() {
+  let skipped = 0;
+  return {
+    ...systemClock,
+    now: () => systemClock.now() + skipped,
+    skip(duration) {
+      skipped += duration;
+    },
+  };
+}
+
+/** The sidecar in this process, on free ports, in front of `upstream`. */
+export async function runSidecar(upstream, env = {}, { limits, clock = systemClock, ready = true } = {}) {
+  const settings = await loadSettings([], {
+    ...SIMULATOR_CREDENTIALS,
+    LI_UPSTREAM_URL: upstream.url,
+    LI_LISTEN: '127.0.0.1:0',
+    LI_ADMIN_LISTEN: '127.0.0.1:0',
+    ...env,
+  });
+  const logs = [];
+  const log = createLogger(settings.logLevel, { write: (line) => logs.push(JSON.parse(line)) });
+  const surroundings = { clock, random: Math.random, log, metrics: new Metrics(), limits: { ...LIMITS, ...limits } };
+  const running = await startSidecar(settings, surroundings, () => {});
+  afterwards(() => running.stop(Promise.resolve()));
+
+  const { urls, adminUrl } = running;
+  const sidecar = {
+    ...running,
+    url: urls[0],
+    logs,
+    call: (path, options) => call(urls[0], { path, ...options }),
+    admin: (path, options) => call(adminUrl + path, options),
+    metric: (name, labels) => readMetric(adminUrl, `li_proxy_${name}`, labels),
+    logged: (message) => until(() => logs.find(({ msg }) => msg.includes(message))),
+    ready: () => until(async () => (await sidecar.admin('/readyz')).status === 200),
+    inFlightIs: (count) => until(async () => (await sidecar.metric('requests_in_flight')) === count),
+  };
+  if (ready) await sidecar.ready();
+  return sidecar;
+}
