@@ -3,8 +3,8 @@ import { SIMULATOR_FLAGS } from './simulator-flags.ts';
 import { COMMANDS } from './table.ts';
 
 function entry(title: string, text: string, fallback?: string): string {
-  const full = fallback ? `${text} Default: ${fallback}` : text;
-  return [`  ${title}`, ...(full.match(/\S.{0,73}(?=\s|$)/g) ?? [])].join('\n      ');
+  const lines = text.match(/\S.{0,73}(?=\s|$)/g) ?? [];
+  return [`  ${title}${fallback ? `  (default: ${fallback})` : ''}`, ...lines].join('\n      ');
 }
 
 export function help(): string {

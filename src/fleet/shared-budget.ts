@@ -6,27 +6,36 @@ import { LUA_NOW, type RedisLink } from './redis-link.ts';
 import { Vault } from './vault.ts';
 
 /**
- * KEYS: slots (by when the API saw the request), line (by arrival), replicas (by when each counts as dead), hold.
+ * KEYS: slots (by when the API saw the request), line (by arrival), replicas (by when each counts as dead), hold,
+ * offsets (from each replica's clock to Redis's).
  * ARGV: ticket, count, window. A slot that its replica never settles counts as seen 5 s after it was taken.
  */
 const PRELUDE = `${LUA_NOW}
-local slots, line, replicas, hold = unpack(KEYS)
+local slots, line, replicas, hold, offsets = unpack(KEYS)
 local ticket, count, window = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
 local function add(key, score, member, lasts)
   redis.call('ZADD', key, score, member)
   redis.call('PEXPIRE', key, lasts)
 end`;
 
-/** Further ARGV: time waited, whether to take. The sum is that of Budget.waitFor, over the whole fleet's line. */
+/**
+ * Further ARGV: the arrival and the present on the replica's clock, and whether to take.
+ * A replica's offset is measured once while it is busy. Measured for each ticket it would shuffle them, and the line
+ * could stall behind tickets that are not first in their own replica. The sum is that of Budget.waitFor.
+ */
 const ASK = `${PRELUDE}
 for _, dead in ipairs(redis.call('ZRANGEBYSCORE', replicas, '-inf', now)) do
   redis.call('ZREM', replicas, dead)
+  redis.call('ZREM', offsets, dead)
   for _, other in ipairs(redis.call('ZRANGE', line, 0, -1)) do
     if other:sub(1, #dead) == dead then redis.call('ZREM', line, other) end
   end
 end
-add(replicas, now + 3000, ticket:match('^.*/'), 3000)
-add(line, redis.call('ZSCORE', line, ticket) or now - ARGV[4], ticket, 3000)
+local replica = ticket:match('^.*/')
+local offset = redis.call('ZSCORE', offsets, replica) or now - ARGV[5]
+add(offsets, offset, replica, 3000)
+add(replicas, now + 3000, replica, 3000)
+add(line, ARGV[4] + offset, ticket, 3000)
 redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - window - 1)
 
 local ahead = redis.call('ZRANK', line, ticket)
@@ -36,7 +45,7 @@ if blocker >= 0 then
   wait = math.min(redis.call('ZRANGE', slots, blocker, blocker, 'WITHSCORES')[2], now) + window + 1 - now
 end
 wait = math.max(wait, redis.call('PTTL', hold)) + math.floor(ahead / count) * window
-if wait == 0 and ARGV[5] == 'true' then
+if wait == 0 and ARGV[6] == 'true' then
   redis.call('ZREM', line, ticket)
   add(slots, now + 5000, ticket, window + 5000)
 end
@@ -69,9 +78,8 @@ export class SharedBudget implements FleetBudget {
     this.#options = options;
   }
 
-  async ask(ticket: Ticket, take: boolean): Promise<number> {
-    const waited = Math.round(this.#options.clock.now() - ticket.arrivedAt);
-    return Number((await this.#run(ASK, ticket.id, waited, String(take))) ?? 0);
+  async ask({ id, arrivedAt }: Ticket, take: boolean): Promise<number> {
+    return Number((await this.#run(ASK, id, arrivedAt, this.#options.clock.now(), String(take))) ?? 0);
   }
 
   leave({ id }: Ticket): void {
@@ -89,7 +97,7 @@ export class SharedBudget implements FleetBudget {
   #run(script: string, id: number, ...more: (string | number)[]): Promise<unknown> {
     const { link, rate } = this.#options;
     // On a new connection this is a new replica, so places whose LEAVE was lost go the way of a dead one's.
-    // The padding keeps tickets of the same millisecond in order.
+    // The padding keeps tickets that arrived together in order.
     const ticket = `${this.#replica}.${link.epoch}/${String(id).padStart(12, '0')}`;
     return link.run(script, this.#keys(), [ticket, rate.count, rate.window, ...more]);
   }
@@ -99,7 +107,11 @@ export class SharedBudget implements FleetBudget {
     const [id, secret] = [settings.clientId.current, settings.clientSecret.current];
     if (this.#named?.id !== id || this.#named.secret !== secret) {
       const vault = new Vault(settings, ['budget', settings.upstreamUrl.origin]);
-      this.#named = { id, secret, keys: ['slots', 'line', 'replicas', 'hold'].map((kind) => vault.keyOf(kind)) };
+      this.#named = {
+        id,
+        secret,
+        keys: ['slots', 'line', 'replicas', 'hold', 'offsets'].map((kind) => vault.keyOf(kind)),
+      };
     }
     return this.#named.keys;
   }

@@ -14,14 +14,13 @@ export function admit({ inFlight, limits, clock, events }: ProxyContext): Reques
   return (req, res, next) => {
     const startedAt = clock.now();
     const route = routeOf(req.url);
-    inFlight.enter();
+    inFlight.enter(res);
     res.once('close', () => {
       const method = METHODS.has(req.method) ? req.method : 'other';
       events.request(method, route, res.headersSent ? res.statusCode : HUNG_UP, clock.now() - startedAt);
-      inFlight.leave();
+      inFlight.leave(res);
     });
     if (!res.socket) closeWith(req.socket, res);
-    if (inFlight.isDraining) res.shouldKeepAlive = false;
 
     if (inFlight.count > limits.requestsInFlight) {
       const detail = `More than ${limits.requestsInFlight} requests are in flight. Send fewer at once.`;

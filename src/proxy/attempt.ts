@@ -67,7 +67,7 @@ export class Attempt extends EventEmitter {
     request.on('information', this.onProgress);
     // Node closes the socket, and reports no error, on a 101 that nobody asked for.
     request.on('close', () => this.answer || this.onError({ code: 'HPE_UNEXPECTED_UPGRADE' }));
-    whenConnected(request, () => this.#write(request));
+    whenConnected(request, () => this.#onConnected(request));
   }
 
   onAnswer(answer: IncomingMessage): void {
@@ -103,19 +103,23 @@ export class Attempt extends EventEmitter {
     this.#settle();
   }
 
-  /** The token is picked only now: connecting may have taken longer than it had left. */
-  #write(request: ClientRequest): void {
+  /** The token is picked only now: queueing and connecting may have taken longer than it had left. */
+  #onConnected(request: ClientRequest): void {
+    const { keeper } = this.#outgoing;
+    const token = keeper.current();
+    if (token) this.#write(request, token);
+    else void keeper.wait().then((fresh) => (fresh ? this.#write(request, fresh) : this.close()));
+  }
+
+  #write(request: ClientRequest, token: Token): void {
+    if (this.#isClosed) return;
     const { fields, body, keeper } = this.#outgoing;
-    this.token = keeper.current();
-    if (!this.token || this.#isClosed) {
-      this.close();
-      return;
-    }
+    this.token = token;
     try {
       for (let index = 0; index < fields.length; index += 2) {
         request.appendHeader(fields[index] as string, fields[index + 1] as string);
       }
-      request.setHeader('Authorization', `Bearer ${this.token.value.reveal()}`);
+      request.setHeader('Authorization', `Bearer ${token.value.reveal()}`);
       request.setHeader('X-SubSiteCode', keeper.subsite);
       body.sendTo(request, this.onProgress);
       this.#turn?.sent();

@@ -87,8 +87,6 @@ export class Exchange {
     const outcome = await this.#place.outcome;
     if (typeof outcome === 'number') return outcome;
     this.#turn = outcome;
-    // The token may have run out in the queue.
-    if (!this.#keeper.current()) await this.#keeper.wait();
     return undefined;
   }
 

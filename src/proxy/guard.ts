@@ -58,11 +58,11 @@ function checkTarget({ url, rawHeaders, httpVersion }: Request, hasBasePath: boo
   }
 }
 
-/** Finds `..` as any server might: escaped once or more, between backslashes, or before `;`, a space or NUL. */
+/** Finds `..` as any server might: escaped up to three times, between backslashes, or before `;`, a space or NUL. */
 function climbs(target: string): boolean {
-  const path = (target.split('?', 1)[0] ?? '').replace(/%(?:25)*(?:u00)?([\da-f]{2})/gi, (_escape, hex: string) =>
-    String.fromCharCode(Number.parseInt(hex, 16)),
-  );
+  const decode = (text: string): string =>
+    text.replace(/%(?:u00)?([\da-f]{2})/gi, (_escape, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
+  const path = decode(decode(decode(target.split('?', 1)[0] ?? '')));
   return /[/\\]\.\.([/\\;#?\s\0]|$)/.test(path);
 }
 

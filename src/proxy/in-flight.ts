@@ -1,22 +1,29 @@
-/** Counts an account's requests, for the limit on them and for a clean stop. */
+import type { ServerResponse } from 'node:http';
+
+/** An account's unfinished answers, for the limit on their number and for a clean stop. */
 export class InFlight {
-  count = 0;
-  isDraining = false;
-  #onIdle: (() => void) | undefined;
+  readonly #answers = new Set<ServerResponse>();
+  #onDrained: (() => void) | undefined;
 
-  enter(): void {
-    this.count++;
+  get count(): number {
+    return this.#answers.size;
   }
 
-  leave(): void {
-    if (--this.count === 0) this.#onIdle?.();
+  enter(res: ServerResponse): void {
+    this.#answers.add(res);
+    if (this.#onDrained) res.shouldKeepAlive = false;
   }
 
-  /** Resolves once no request is left. */
+  leave(res: ServerResponse): void {
+    this.#answers.delete(res);
+    if (this.count === 0) this.#onDrained?.();
+  }
+
+  /** Resolves once none is left. From now on answers tell the app not to reuse the connection. */
   drain(): Promise<void> {
-    this.isDraining = true;
+    for (const res of this.#answers) res.shouldKeepAlive = false;
     return new Promise((resolve) => {
-      this.#onIdle = resolve;
+      this.#onDrained = resolve;
       if (this.count === 0) resolve();
     });
   }

@@ -46,7 +46,7 @@ export function proxyServers(context: ProxyContext): () => Server {
       ...classes,
       maxHeaderSize: limits.headerBytes,
       headersTimeout: limits.headerTime,
-      connectionsCheckingInterval: limits.headerTime / 30,
+      connectionsCheckingInterval: Math.ceil(limits.headerTime / 30),
       // A long upload is fine while it flows, and the guard checks Host.
       requestTimeout: 0,
       requireHostHeader: false,
