@@ -1,0 +1,144 @@
+import http from 'node:http';
+import request from 'supertest';
+import { createAdminApp } from '../../src/admin/app.ts';
+import { createLogger } from '../../src/telemetry/logger.ts';
+import { call, serve } from '../support/http.js';
+import { runSidecar, skippingClock } from '../support/sidecar.js';
+import { accept, proxyTo, runSimulator } from '../support/upstreams.js';
+import { times, until } from '../support/wait.js';
+
+const probes = (sidecar) =>
+  Promise.all(['/livez', '/startupz', '/readyz'].map(async (path) => (await sidecar.admin(path)).status));
+
+describe('the probes (live, started, ready)', () => {
+  test('an outage holds up the start for 10 s only', async () => {
+    const clock = skippingClock();
+    const sidecar = await runSidecar(await runSimulator({ tokenStatus: 500 }), {}, { clock, ready: false });
+    await sidecar.logged('token call failed');
+    expect(await probes(sidecar)).toEqual([200, 503, 503]);
+    clock.skip(10_000);
+    expect(await probes(sidecar)).toEqual([200, 200, 503]);
+  });
+
+  test('rejected credentials hold it up for good, and it says why', async () => {
+    const clock = skippingClock();
+    const sidecar = await runSidecar(await runSimulator({ clientSecret: 'other' }), {}, { clock, ready: false });
+    await sidecar.logged('credentials rejected');
+    clock.skip(60_000);
+    expect(await probes(sidecar)).toEqual([200, 503, 503]);
+    await request(sidecar.adminUrl)
+      .get('/startupz')
+      .expect(/invalid_client/);
+  });
+
+  test('a token that runs out makes it unready, not unstarted, and its expiry reads 0', async () => {
+    const clock = skippingClock();
+    const { sidecar } = await proxyTo(accept, {}, { clock });
+    expect(await probes(sidecar)).toEqual([200, 200, 200]);
+    expect(Math.abs((await sidecar.metric('token_expiry_timestamp_seconds')) - Date.now() / 1000 - 3600)).toBeLessThan(
+      20,
+    );
+    clock.skip(3_600_000);
+    expect(await probes(sidecar)).toEqual([200, 200, 503]);
+    expect(await sidecar.metric('token_expiry_timestamp_seconds')).toBe(0);
+  });
+});
+
+test('/status tells the state, without the whole client id', async () => {
+  const { api, sidecar } = await proxyTo();
+  const { body } = await request(sidecar.adminUrl).get('/status').expect(200);
+  expect(body).toMatchObject({ health: 'healthy', redis: 'off' });
+  expect(body.accounts).toMatchObject([
+    {
+      name: 'default',
+      clientId: 'a…@example.com',
+      upstream: api.url,
+      tokens: [{ subsite: 'LI', valid: true, error: null }],
+      recentCalls: [{ trigger: 'startup', outcome: 'success' }],
+    },
+  ]);
+});
+
+test('the admin port forwards nothing', async () => {
+  const { api, sidecar } = await proxyTo();
+  for (const path of ['/search', '/%zz']) expect((await sidecar.admin(path)).text).toMatch(/admin port.*LI_LISTEN/);
+  expect(api.requests).toEqual([]);
+});
+
+test('the series that alerts rely on exist from the start, and those of features that are off do not', async () => {
+  const { sidecar } = await proxyTo();
+  expect(await sidecar.metric('errors_total', { account: 'default', reason: 'token_unavailable' })).toBe(0);
+  expect(await sidecar.metric('token_fetches_total', { subsite: 'LI', trigger: 'retry', outcome: 'rejected' })).toBe(0);
+  expect(await sidecar.metric('replays_total', { reason: 'unauthorized' })).toBe(0);
+  expect(await sidecar.metric('build_info')).toBe(1);
+  expect([await sidecar.metric('redis_up'), await sidecar.metric('queue_length')]).toEqual([undefined, undefined]);
+});
+
+test('requests are counted by template, so any number of paths and methods makes few series', async () => {
+  const { sidecar } = await proxyTo();
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 16 });
+  const methods = ['GET', 'PROPFIND', 'LOCK', 'SEARCH'];
+  await times(1000, (index) =>
+    sidecar.call(`/${index % 2 ? 'documents' : `p${index}`}/${index}`, { agent, method: methods[index % 4] }),
+  );
+  agent.destroy();
+  await sidecar.call('/v2/search/?q=1');
+  const { text } = await sidecar.admin('/metrics');
+  expect(text.match(/^li_proxy_requests_total.*/gm).sort()).toEqual([
+    'li_proxy_requests_total{account="default",method="GET",route="/search",code="200"} 1',
+    'li_proxy_requests_total{account="default",method="GET",route="other",code="200"} 250',
+    'li_proxy_requests_total{account="default",method="other",route="/documents/:id",code="200"} 500',
+    'li_proxy_requests_total{account="default",method="other",route="other",code="200"} 250',
+  ]);
+  expect(await sidecar.metric('request_duration_seconds_count')).toBe(1001);
+  expect(await sidecar.metric('token_lookups_total', { result: 'hit' })).toBe(1001);
+});
+
+test('at info, a flood of one error writes one warning, and a good request nothing', async () => {
+  const { sidecar } = await proxyTo();
+  await times(20, (index) => sidecar.call('/x', { method: index % 2 ? 'TRACE' : 'GET' }));
+  expect(sidecar.logs.map(({ msg }) => msg)).toEqual(['listening', 'token fetched', 'request failed']);
+  expect(await sidecar.metric('errors_total')).toBe(10);
+});
+
+test('on a terminal the log is text', () => {
+  const lines = [];
+  createLogger('info', { isTTY: true, write: (line) => lines.push(line) }).warn(
+    { account: 'default', a: 1, b: 'x\ny' },
+    'hello',
+  );
+  expect(lines).toEqual([expect.stringMatching(/^\d\d:\d\d:\d\d WARN {2}hello {2}a=1 {2}b="x\\ny"\n$/)]);
+});
+
+describe('POST /quitquitquit', () => {
+  async function post(headers, remoteAddress) {
+    const quit = import.meta.jest.fn();
+    const server = http.createServer(createAdminApp({}, {}, quit));
+    if (remoteAddress)
+      server.on('connection', (socket) => Object.defineProperty(socket, 'remoteAddress', { value: remoteAddress }));
+    const { status } = await call(`${(await serve(server)).url}/quitquitquit`, { method: 'POST', headers });
+    if (status === 200) await until(() => quit.mock.calls.length);
+    return [status, quit.mock.calls.length];
+  }
+
+  test('is off by default', async () => {
+    await request((await proxyTo()).sidecar.adminUrl)
+      .post('/quitquitquit')
+      .expect(403, /LI_QUITQUITQUIT/);
+  });
+
+  test('obeys a local program', async () => {
+    expect(await post({}, '::ffff:127.0.0.1')).toEqual([200, 1]);
+  });
+
+  test.each(
+    [
+      [{ Origin: 'http://localhost' }],
+      [{ 'Sec-Fetch-Site': 'same-origin' }],
+      [{ Host: 'attacker.example' }],
+      [{}, '192.0.2.1'],
+    ].map(([headers, peer]) => [headers, peer]),
+  )('refuses %j from %s', async (headers, peer) => {
+    expect(await post(headers, peer)).toEqual([403, 0]);
+  });
+});

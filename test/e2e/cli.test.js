@@ -1,0 +1,204 @@
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import net from 'node:net';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { certificate } from '../support/certificate.js';
+import { ROOT, tempFile } from '../support/files.js';
+import { call, connect, freePort, serve } from '../support/http.js';
+import { launchCli, runCli, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
+import { accept, runSimulator, scriptedApi } from '../support/upstreams.js';
+import { gate, sleep, until } from '../support/wait.js';
+
+test('--version and --help need no settings', async () => {
+  const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json')));
+  expect(await runCli(['--version'])).toMatchObject({ code: 0, stdout: `${version}\n` });
+  const { code, stdout } = await runCli(['check', '--help']);
+  expect(code).toBe(0);
+  expect(stdout).toMatch(/--client-secret-file, LI_CLIENT_SECRET_FILE[\s\S]*default: localhost:8642/);
+  expect(stdout).not.toContain('--client-secret,');
+});
+
+test.each([
+  [[], /LI_CLIENT_ID is missing[\s\S]*LI_CLIENT_SECRET is missing/],
+  [['srve'], /Unknown command.*serve/],
+  [['simulator', '--token-lifetime', 'long'], /--token-lifetime is "long"/],
+  [['wait', '--timeout=x'], /--timeout is "x"/],
+  [['demo', '--upstream-url', 'http://127.0.0.1:1'], /not a flag of this command/],
+])('%j exits 2 with the cause', async (args, cause) => {
+  expect(await runCli(args)).toMatchObject({ code: 2, stderr: expect.stringMatching(cause) });
+});
+
+test.each(['LI_LISTEN', 'LI_ADMIN_LISTEN'])(
+  'a taken port exits 1, naming it and %s, without a login',
+  async (setting) => {
+    const api = await scriptedApi();
+    const env = { ...SIMULATOR_CREDENTIALS, LI_LISTEN: '0', LI_ADMIN_LISTEN: '0', LI_UPSTREAM_URL: api.url };
+    const { port } = await serve(net.createServer());
+    const { code, stderr } = await runCli([], { ...env, [setting]: `localhost:${port}` });
+    expect([code, stderr]).toEqual([1, expect.stringMatching(new RegExp(`${port}.*taken.*${setting}`))]);
+    expect(api.tokenCalls).toEqual([]);
+  },
+);
+
+test('config shows each value with its source, and of a secret only a fingerprint', async () => {
+  const env = {
+    ...SIMULATOR_CREDENTIALS,
+    LI_CONFIG: tempFile('li.yaml', 'subsite: X\n'),
+    LI_REDIS_URL: 'redis://:MARK@localhost',
+  };
+  const { code, stdout } = await runCli(['config', '--log-level', 'debug'], env);
+  expect(code).toBe(0);
+  expect(stdout).toMatch(/LI_SUBSITE +X +\(file: subsite in .*li.yaml\)/);
+  expect(stdout).toMatch(/LI_LOG_LEVEL +debug +\(flag: --log-level\)/);
+  expect(stdout).toMatch(/LI_REFRESH_AT +0.5 +\(default\)/);
+  expect(stdout).toMatch(/LI_CLIENT_SECRET +16 characters, sha256 [\da-f]{6} +\(environment/);
+  expect(stdout).not.toMatch(/simulator-secret|MARK/);
+});
+
+describe('check', () => {
+  const check = (LI_UPSTREAM_URL, env) => runCli(['check'], { ...SIMULATOR_CREDENTIALS, LI_UPSTREAM_URL, ...env });
+
+  test('passes with one token call, and does not show the token', async () => {
+    const api = await scriptedApi();
+    const { code, stdout } = await check(api.url);
+    expect([code, api.tokenCalls.length]).toEqual([0, 1]);
+    expect(stdout).toMatch(/ok +credentials\nGot a token that lives 60m/);
+    expect(stdout).not.toContain('token-1');
+  });
+
+  test.each([
+    // No resolver is asked about a label this long.
+    ['DNS', async () => `https://${'a'.repeat(64)}.invalid`],
+    ['TCP', async () => `http://127.0.0.1:${await freePort()}`],
+    ['TLS', async () => (await scriptedApi(accept, { tls: await certificate() })).url],
+    ['TLS', async () => (await scriptedApi()).url.replace('http', 'https')],
+    ['answer', async () => (await scriptedApi(accept, { onToken: (res) => res.end('<html>') })).url],
+    ['credentials', async () => (await runSimulator({ clientSecret: 'other' })).url],
+  ])('names %s as the step that failed, with a setting to look at', async (step, upstream) => {
+    const { code, stdout } = await check(await upstream());
+    expect([code, stdout]).toEqual([1, expect.stringMatching(new RegExp(`FAILED +${step}: .*\n.*LI_[A-Z]+.*\n$`))]);
+  });
+});
+
+test('serve answers fetch, logs JSON, exposes process metrics, and loads nothing that is switched off', async () => {
+  const record =
+    "import { appendFileSync } from 'node:fs'; export const load = (url, context, next) => (appendFileSync(process.env.LOADED, url + '\\n'), next(url, context));";
+  const hooks = pathToFileURL(tempFile('hooks.mjs', record));
+  const preload = tempFile('preload.mjs', `import { register } from 'node:module'; register('${hooks}');`);
+  const LOADED = tempFile('loaded', '');
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url, LOADED }, ['--import', preload]);
+  expect((await (await fetch(`${sidecar.url}/search?q=ontslag`)).json()).Count).toBe(6);
+  expect(await sidecar.metric('process_resident_memory_bytes')).toBeGreaterThan(0);
+  await sidecar.printed(/token fetched.*\n/);
+  expect(
+    sidecar.stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line).msg),
+  ).toEqual(['listening', 'token fetched']);
+
+  const files = readFileSync(LOADED, 'utf8').match(/^file:.*/gm);
+  const source = files.map((url) => readFileSync(new URL(url), 'utf8')).join();
+  expect(source).toContain('Proxy-Status');
+  expect(source.match(/EVALSHA|Proxy-Authorization"|YAMLParseError|Voorbeeldstad/)?.[0]).toBeUndefined();
+});
+
+test('the demo shows searches succeed across a renewal, and its curl lines work', async () => {
+  const demo = launchCli(['demo', '--listen', '0', '--admin-listen', '0'], { LI_CLIENT_SECRET: 'not for the demo' });
+  await demo.printed(/Ctrl-C/);
+  expect(demo.stdout).toMatch(/200 OK[\s\S]*trigger=scheduled[\s\S]*200 OK/);
+  const lines = [...demo.stdout.matchAll(/curl (?:-X (POST) )?'?(http[^' \n]+)/g)];
+  expect(lines).toHaveLength(4);
+  for (const [, method, url] of [...lines, ...lines]) expect((await call(url, { method })).status).toBe(200);
+  demo.child.kill('SIGINT');
+  expect((await demo.exited).code).toBe(0);
+});
+
+test('wait returns once the sidecar has started, and stop ends it', async () => {
+  const address = { LI_ADMIN_LISTEN: `localhost:${await freePort()}` };
+  expect(await runCli(['wait', '--timeout', '0'], address)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/No sidecar/),
+  });
+  expect((await runCli(['stop'], address)).code).toBe(1);
+
+  const asked = gate();
+  const api = await scriptedApi(accept, { onToken: asked.open });
+  const waiting = launchCli(['wait'], address);
+  const sidecar = await spawnSidecar({ ...address, LI_UPSTREAM_URL: api.url, LI_QUITQUITQUIT: 'yes' });
+  await sleep(300);
+  expect(waiting.isOver).toBe(false);
+  api.grant(await asked);
+  expect((await waiting.exited).code).toBe(0);
+  expect((await runCli(['stop'], address)).code).toBe(0);
+  expect((await sidecar.exited).code).toBe(0);
+});
+
+describe('stopping', () => {
+  async function withSlowRequest(env) {
+    const arrived = gate();
+    const api = await scriptedApi((req, res) => (req.url === '/slow' ? arrived.open(res) : accept(req, res)));
+    const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: api.url, ...env });
+    const slow = connect(sidecar.url, 'GET /slow HTTP/1.1\r\nHost: localhost\r\n\r\n');
+    const idle = connect(sidecar.url, 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
+    connect(sidecar.url);
+    await until(() => idle.received);
+    const upstreamAnswer = await arrived;
+    sidecar.child.kill('SIGTERM');
+    await sidecar.printed(/"stopping"/);
+    return { sidecar, slow, idle, upstreamAnswer };
+  }
+
+  test('SIGTERM lets a request in flight finish, and idle connections do not hold up the exit', async () => {
+    const { sidecar, slow, idle, upstreamAnswer } = await withSlowRequest({ LI_SHUTDOWN_TIMEOUT: '1h' });
+    await idle.closed;
+    await expect(call(sidecar.url)).rejects.toThrow(/ECONNREFUSED/);
+    upstreamAnswer.end('x'.repeat(5e6));
+    expect(await slow.closed).toMatch(/Connection: close/);
+    expect(slow.received.length).toBeGreaterThan(5e6);
+    expect((await sidecar.exited).code).toBe(0);
+  });
+
+  test('a request that outlasts LI_SHUTDOWN_TIMEOUT is cut and logged', async () => {
+    const { sidecar, slow } = await withSlowRequest({ LI_SHUTDOWN_TIMEOUT: '200ms' });
+    expect(await sidecar.exited).toMatchObject({ code: 1, stdout: expect.stringContaining('"cut":1') });
+    expect(await slow.closed).toBe('');
+  });
+
+  test('a second signal ends the wait', async () => {
+    const { sidecar } = await withSlowRequest({ LI_SHUTDOWN_DELAY: '1h', LI_SHUTDOWN_TIMEOUT: '1h' });
+    await sleep(100);
+    sidecar.child.kill('SIGTERM');
+    expect(await sidecar.exited).toMatchObject({ code: 1, stdout: expect.stringContaining('"cut":1') });
+  });
+
+  test('during LI_SHUTDOWN_DELAY it is unready, but serves and renews', async () => {
+    const simulator = await runSimulator({ tokenLifetime: 2 });
+    const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: simulator.url, LI_SHUTDOWN_DELAY: '3s' });
+    await sidecar.ready();
+    sidecar.child.kill('SIGTERM');
+    await sidecar.printed(/"stopping"/);
+    expect((await call(`${sidecar.adminUrl}/readyz`)).status).toBe(503);
+    await sidecar.printed(/"stopping"[\s\S]*token fetched/);
+    expect((await call(`${sidecar.url}/search`)).status).toBe(200);
+    expect((await sidecar.exited).code).toBe(0);
+  });
+});
+
+test('it outlives the reader of its log', async () => {
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url, LI_LOG_LEVEL: 'debug' });
+  await once(sidecar.child.stdout.destroy(), 'close');
+  for (let round = 0; round < 3; round++) expect((await call(`${sidecar.url}/search`)).status).toBe(200);
+});
+
+test('frozen past the expiry, it does not send the dead token', async () => {
+  const simulator = await runSimulator({ tokenLifetime: 1 });
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: simulator.url });
+  await sidecar.ready();
+  sidecar.child.kill('SIGSTOP');
+  const answer = call(`${sidecar.url}/search`);
+  await sleep(1200);
+  sidecar.child.kill('SIGCONT');
+  expect([(await answer).status, simulator.counts.expiredTokens]).toEqual([200, 0]);
+});

@@ -1,0 +1,193 @@
+import net from 'node:net';
+import request from 'supertest';
+import { secretVolume } from '../support/files.js';
+import { connect, serve } from '../support/http.js';
+import { runSidecar } from '../support/sidecar.js';
+import { accept, proxyTo, scriptedApi } from '../support/upstreams.js';
+
+const send = (sidecar, line, headers = 'Host: localhost\r\n') =>
+  connect(sidecar.url, `${line} HTTP/1.1\r\n${headers}Connection: close\r\n\r\n`).closed;
+
+describe('without a key', () => {
+  test.each([
+    { Host: 'attacker.example' },
+    { Host: 'localhost.attacker.example' },
+    { Host: '127.0.0.1.attacker.example' },
+    { Host: 'localhost:80@attacker.example' },
+    { Host: '0.0.0.0:8642' },
+    { Origin: 'https://attacker.example' },
+    { Origin: 'http://localhost@attacker.example' },
+    { Origin: 'null' },
+    { 'Sec-Fetch-Site': 'cross-site' },
+  ])('%j gets 403, on /token too', async (headers) => {
+    const { api, sidecar } = await proxyTo();
+    expect((await sidecar.call('/search', { headers })).json).toMatchObject({ status: 403, code: 'access_denied' });
+    expect((await sidecar.call('/token', { method: 'POST', headers })).status).toBe(403);
+    expect(api.requests).toEqual([]);
+  });
+
+  test.each([
+    { Host: 'LocalHost:8642' },
+    { Host: '[::1]:8642' },
+    { Host: 'li-proxy:80' },
+    { Origin: 'http://localhost:3000', 'Sec-Fetch-Site': 'same-site' },
+    { Origin: 'https://li-proxy', 'Sec-Fetch-Site': 'cross-site' },
+    { 'Sec-Fetch-Site': 'none' },
+  ])('%j is served', async (headers) => {
+    const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'LI-proxy' });
+    expect((await sidecar.call('/search', { headers })).status).toBe(200);
+  });
+
+  test.each(['/token', '/TOKEN/', '/v1/token', '/V2/Token/?a=b', '//token'])(
+    'POST %s is answered locally',
+    async (path) => {
+      const { api, sidecar } = await proxyTo();
+      const { json, headers } = await sidecar.call(path, { method: 'POST', body: 'client_secret=anything' });
+      expect(json).toEqual({ access_token: 'li-token-proxy-placeholder', token_type: 'Bearer', expires_in: 3600 });
+      expect(headers['cache-control']).toBe('no-store');
+      expect([api.tokenCalls.length, api.requests.length]).toEqual([1, 0]);
+    },
+  );
+});
+
+describe('with a key', () => {
+  const KEY = 'k+e/y=';
+  const withKey = (options) => proxyTo(accept, { LI_ACCESS_KEY: KEY }, options);
+
+  test.each(['', 'Bearer', 'Bearer k', `Bearer ${KEY}x`, KEY, 'Bearer token-1'])(
+    '%j gets 401',
+    async (Authorization) => {
+      const { api, sidecar } = await withKey();
+      const answer = await sidecar.call('/token', { headers: { Authorization, Host: 'localhost' } });
+      expect(answer).toMatchObject({ status: 401, json: { code: 'access_denied' } });
+      expect(answer.headers['www-authenticate']).toMatch(/^Bearer/);
+      expect(api.requests).toEqual([]);
+    },
+  );
+
+  test('the key opens it under any host name, and is not forwarded', async () => {
+    const { api, sidecar } = await withKey();
+    await request(sidecar.url)
+      .get('/search')
+      .set({ Authorization: `bearer ${KEY}`, Host: 'li.internal' })
+      .expect(200);
+    expect(api.requests[0].rawHeaders.join()).not.toContain(KEY);
+  });
+
+  test('/token trades the key for itself, by body or by Basic, and nothing else', async () => {
+    const { sidecar } = await withKey();
+    const login = () => request(sidecar.url).post('/token').type('form');
+    expect((await login().send({ client_secret: KEY })).body.access_token).toBe(KEY);
+    expect((await login().auth('id', KEY)).body.access_token).toBe(KEY);
+    expect((await login().auth('id', encodeURIComponent(KEY))).body.access_token).toBe(KEY);
+    const refusal = await login().send({ client_secret: 'simulator-secret' }).expect(401);
+    expect(refusal.body).toMatchObject({ code: 'access_denied', error: 'invalid_client' });
+    await login().expect(401);
+    await login()
+      .send({ client_secret: KEY, more: 'x'.repeat(70_000) })
+      .expect(413);
+  });
+
+  test('a token request whose body never comes gets 408', async () => {
+    const { sidecar } = await withKey({ limits: { headerTime: 300 } });
+    expect(await send(sidecar, 'POST /token', 'Host: x\r\nContent-Length: 5\r\n')).toMatch(/^HTTP\/1.1 408/);
+  });
+
+  test('a new key in the file replaces the old one, without a token call', async () => {
+    const volume = secretVolume({ key: 'old' });
+    const { api, sidecar } = await proxyTo(accept, { LI_ACCESS_KEY_FILE: volume.path('key') });
+    volume.update({ key: 'new' });
+    await sidecar.logged('secret file changed');
+    await request(sidecar.url).get('/').auth('old', { type: 'bearer' }).expect(401);
+    await request(sidecar.url).get('/').auth('new', { type: 'bearer' }).expect(200);
+    expect(api.tokenCalls).toHaveLength(1);
+  });
+});
+
+describe('the token goes to the API only', () => {
+  test.each([
+    ['GET http://OTHER/x', 400, 'bad_request'],
+    ['GET http://[/x', 400, 'bad_request'],
+    ['OPTIONS *', 400, 'bad_request'],
+    ['CONNECT OTHER', 405, 'method_not_allowed'],
+    ['TRACE /', 405, 'method_not_allowed'],
+  ])('%s gets %d', async (line, status, code) => {
+    const other = await scriptedApi();
+    const { api, sidecar } = await proxyTo();
+    const answer = await send(sidecar, line.replace('OTHER', `127.0.0.1:${other.port}`));
+    expect(answer).toMatch(new RegExp(`^HTTP/1.1 ${status}[^]*"code":"${code}"`));
+    expect([other.sockets.size, api.requests.length]).toEqual([0, 0]);
+  });
+
+  test('neither Host nor a path that looks like a host steers it', async () => {
+    const other = await scriptedApi();
+    const { api, sidecar } = await proxyTo();
+    const host = `127.0.0.1:${other.port}`;
+    for (const path of [`//${host}/x`, `/\\${host}/x`, `/@${host}/x`])
+      await sidecar.call(path, { headers: { Host: host } });
+    expect([other.sockets.size, api.requests.length]).toEqual([0, 3]);
+  });
+
+  test.each([
+    ['no Host', '', 400],
+    ['two Hosts', 'Host: localhost\r\nHost: attacker.example\r\n', 400],
+    ['TRACE by override', 'Host: localhost\r\nX-HTTP-Method-Override: trace\r\n', 405],
+  ])('%s is refused', async (_what, headers, status) => {
+    const { sidecar } = await proxyTo();
+    expect(await send(sidecar, 'GET /', headers)).toMatch(new RegExp(`^HTTP/1.1 ${status}[^]*problem\\+json`));
+  });
+
+  test('no spelling of .. leaves the base path', async () => {
+    const api = await scriptedApi();
+    const sidecar = await runSidecar({ url: `${api.url}/base` });
+    const climbs = [
+      '/../a',
+      '/%2e%2e/a',
+      '/.%2E/a',
+      '/x/../../a',
+      '/..',
+      '/..?a',
+      '/..#a',
+      '/..%2fa',
+      '/x%2f..%2f..',
+      '/\\..\\a',
+    ];
+    for (const path of [
+      ...climbs,
+      '/%5c..%5ca',
+      '/%252e%252e/a',
+      '/%25%32%65./a',
+      '/..;/a',
+      '/..%20/a',
+      '/..%00/a',
+      '/%u002e./a',
+    ]) {
+      expect([path, (await sidecar.call(path)).json?.code]).toEqual([path, 'bad_request']);
+    }
+    expect(api.requests).toEqual([]);
+  });
+});
+
+describe('an upstream URL that leads back to the sidecar by a detour', () => {
+  async function detour(env) {
+    const target = {};
+    const relay = await serve(
+      net.createServer(async (socket) => {
+        const back = net.connect(new URL((await target.sidecar).url).port, '127.0.0.1').on('error', () => {});
+        socket.pipe(back).pipe(socket);
+      }),
+    );
+    target.sidecar = runSidecar(relay, env, { ready: false });
+    return target.sidecar;
+  }
+
+  test('is told by the token that it gives', async () => {
+    expect((await (await detour()).call('/x')).json.detail).toMatch(/loop/);
+  });
+
+  test('is told by the request that comes back', async () => {
+    const sidecar = await detour({ LI_TOKEN_URL: `${(await scriptedApi()).url}/token` });
+    expect((await sidecar.call('/x')).json).toMatchObject({ status: 502, detail: expect.stringMatching(/loop/) });
+    expect(await sidecar.metric('requests_total')).toBe(2);
+  });
+});

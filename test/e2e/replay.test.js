@@ -1,0 +1,207 @@
+import { randomBytes } from 'node:crypto';
+import { PassThrough } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { connect } from '../support/http.js';
+import { runSidecar } from '../support/sidecar.js';
+import { accept, proxyTo, runSimulator, sendJson } from '../support/upstreams.js';
+import { gate, times, until } from '../support/wait.js';
+
+const MiB = 1024 * 1024;
+const isOld = (req) => req.headers.authorization === 'Bearer token-1';
+const refuse = (res) => res.writeHead(401, { 'WWW-Authenticate': 'Bearer' }).end('refused');
+/** Reads the whole request before it refuses the first token. */
+const revoked = (req, res) => (isOld(req) ? req.resume().on('end', () => refuse(res)) : accept(req, res));
+const CHUNKED = { 'Transfer-Encoding': 'chunked' };
+
+test('a token revoked under 100 requests costs one token call and no request', async () => {
+  const simulator = await runSimulator();
+  const sidecar = await runSidecar(simulator);
+  simulator.tokens.revoke();
+  const answers = await times(100, () => sidecar.call('/search'));
+  expect(answers.map(({ status }) => status)).toEqual(Array(100).fill(200));
+  expect(simulator.counts.tokenCalls).toBe(2);
+  expect(await sidecar.metric('replays_total', { reason: 'unauthorized' })).toBe(simulator.counts.unknownTokens);
+  expect(await sidecar.metric('requests_total')).toBe(100);
+});
+
+test('revocations in quick succession are each recovered from', async () => {
+  const simulator = await runSimulator();
+  const sidecar = await runSidecar(simulator);
+  for (let round = 0; round < 4; round++) {
+    simulator.tokens.revoke();
+    expect((await sidecar.call('/search')).status).toBe(200);
+  }
+});
+
+test('a slow 401 for the old token is replayed with the new one, without another token call', async () => {
+  const renewed = gate();
+  const { api, sidecar } = await proxyTo(async (req, res) => {
+    if (req.url === '/slow') await renewed;
+    revoked(req, res);
+  });
+  const slow = sidecar.call('/slow');
+  await until(() => api.requests.length === 1);
+  await sidecar.call('/fast');
+  renewed.open();
+  expect((await slow).status).toBe(200);
+  expect(api.tokenCalls).toHaveLength(2);
+});
+
+test.each([
+  [200_000, {}],
+  [200_000, CHUNKED],
+  [200_000, { Expect: '100-continue' }],
+  [MiB, {}],
+  [MiB, CHUNKED],
+  [0, CHUNKED],
+])('a POST of %d bytes with %j is replayed byte for byte', async (size, headers) => {
+  const { api, sidecar } = await proxyTo(revoked);
+  const body = randomBytes(size);
+  expect((await sidecar.call('/x?a=1', { method: 'POST', body, headers })).status).toBe(200);
+  expect(api.requests[1].url).toBe('/x?a=1');
+  expect(api.requests[1].body.equals(body)).toBe(true);
+  expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
+});
+
+test('a 401 that comes while the body is still arriving is replayed with all of it', async () => {
+  const { api, sidecar } = await proxyTo((req, res) => (isOld(req) ? refuse(res) : accept(req, res)));
+  const body = new PassThrough();
+  body.write('first half, ');
+  const answer = sidecar.call('/x', { method: 'POST', body });
+  await until(() => api.requests.length === 2);
+  body.end('second half');
+  expect((await answer).status).toBe(200);
+  expect(api.requests[1].body.toString()).toBe('first half, second half');
+});
+
+test.each([[{}], [CHUNKED]])(
+  'a larger request with %j gets its 401, and the token is still renewed',
+  async (headers) => {
+    const { api, sidecar } = await proxyTo(revoked);
+    const answer = await sidecar.call('/x', { method: 'POST', body: Buffer.alloc(MiB + 1), headers });
+    expect([answer.status, answer.text]).toEqual([401, 'refused']);
+    expect([api.requests.length, api.tokenCalls.length]).toEqual([1, 2]);
+  },
+);
+
+test('memory for replays is bounded across requests, and all of it comes back', async () => {
+  const allIn = gate();
+  const hold = async (req, res) => {
+    req.body = await buffer(req);
+    await allIn;
+    isOld(req) ? refuse(res) : res.end();
+  };
+  const { api, sidecar } = await proxyTo(hold, {}, { limits: { replayBytesTotal: 250_000 } });
+  const answers = [];
+  for (let index = 0; index < 4; index++) {
+    answers.push(sidecar.call('/x', { method: 'POST', body: Buffer.alloc(100_000) }));
+    await until(() => api.requests[index]?.body);
+  }
+  const held = await sidecar.metric('replay_buffer_bytes');
+  expect(held > 200_000 && held <= 250_000).toBe(true);
+  allIn.open();
+  expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([200, 200, 401, 401]);
+  expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
+});
+
+test('a body in one-byte chunks is charged for each of them', async () => {
+  const { sidecar } = await proxyTo(() => {});
+  const { socket } = connect(
+    sidecar.url,
+    `POST / HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n${'1\r\nx\r\n'.repeat(100)}`,
+  );
+  await until(async () => (await sidecar.metric('replay_buffer_bytes')) > 20_000);
+  socket.destroy();
+  await sidecar.inFlightIs(0);
+  expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
+});
+
+test('a path that always answers 401 is passed on, with one more token call, and harms no other', async () => {
+  const { api, sidecar } = await proxyTo((req, res) => (req.url === '/closed' ? refuse(res) : accept(req, res)));
+  for (let round = 0; round < 200; round++) {
+    expect(await sidecar.call('/closed')).toMatchObject({ status: 401, text: 'refused' });
+    if (round % 20 === 0) expect((await sidecar.call('/open')).status).toBe(200);
+  }
+  expect(api.tokenCalls).toHaveLength(2);
+});
+
+test('large uploads that always get 401 make no storm of token calls', async () => {
+  const { api, sidecar } = await proxyTo((req, res) => req.resume().on('end', () => refuse(res)));
+  for (let round = 0; round < 6; round++) await sidecar.call('/x', { method: 'POST', body: Buffer.alloc(MiB + 1) });
+  expect(api.tokenCalls).toHaveLength(3);
+});
+
+test('without a new token the first 401 is passed on whole, and the old token serves others', async () => {
+  const page = 'no '.repeat(100_000);
+  const { api, sidecar } = await proxyTo((req, res) =>
+    req.url === '/closed' ? res.writeHead(401).end(page) : accept(req, res),
+  );
+  api.onToken = (res) => sendJson(res, 500, {});
+  const { status, text } = await sidecar.call('/closed');
+  expect([status, text === page]).toEqual([401, true]);
+  expect((await sidecar.call('/open')).status).toBe(200);
+  expect(api.requests.map(isOld)).toEqual([true, true]);
+});
+
+test.each([
+  ['never ends', (res) => res.writeHead(401).write('x')],
+  ['breaks off', (res) => res.writeHead(401).write('x', () => res.destroy())],
+])('a 401 whose body %s is replayed all the same', async (_how, answer) => {
+  const { api, sidecar } = await proxyTo((req, res) => (isOld(req) ? answer(res) : accept(req, res)));
+  expect(await sidecar.call('/x')).toMatchObject({ status: 200, text: 'ok' });
+  await until(() => api.requests[0].socket.destroyed);
+});
+
+test('a 403 is not replayed', async () => {
+  const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(403).end());
+  expect((await sidecar.call('/x')).status).toBe(403);
+  expect([api.requests.length, api.tokenCalls.length]).toEqual([1, 1]);
+});
+
+test('an app that hangs up during the renewal is not replayed', async () => {
+  const { api, sidecar } = await proxyTo(revoked);
+  const asked = gate();
+  api.onToken = asked.open;
+  const { socket } = connect(sidecar.url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  const tokenAnswer = await asked;
+  socket.destroy();
+  await sidecar.inFlightIs(0);
+  api.grant(tokenAnswer);
+  await sidecar.call('/next');
+  expect(api.requests.filter(({ url }) => url === '/gone')).toHaveLength(1);
+  expect(await sidecar.metric('requests_total', { code: 499 })).toBe(1);
+});
+
+describe('when the API closes an idle connection just as it is reused', () => {
+  /** Leaves several connections idle, each of which dies on its next request. */
+  async function withStaleConnections() {
+    const { api, sidecar } = await proxyTo(
+      async (_req, res) => (await until(() => api.requests.length === 3)) && res.end(),
+    );
+    await times(3, () => sidecar.call('/warm'));
+    const stale = new Set(api.sockets);
+    api.requests.length = 0;
+    api.onRequest = (req, res) => (stale.has(req.socket) ? res.destroy() : accept(req, res));
+    return { api, sidecar };
+  }
+
+  test.each(['GET', 'HEAD', 'OPTIONS', 'DELETE', 'PUT'])('%s is sent again, on a fresh one', async (method) => {
+    const { api, sidecar } = await withStaleConnections();
+    const body = method === 'PUT' ? 'content' : '';
+    expect((await sidecar.call('/x', { method, body })).status).toBe(200);
+    expect(api.requests.map((req) => req.body?.toString())).toEqual([undefined, body]);
+    expect(await sidecar.metric('replays_total', { reason: 'stale_connection' })).toBe(1);
+  });
+
+  test.each(['POST', 'PATCH'])('%s gets 502', async (method) => {
+    const { api, sidecar } = await withStaleConnections();
+    expect((await sidecar.call('/x', { method })).json).toMatchObject({ status: 502, code: 'upstream_unreachable' });
+    expect(api.requests).toHaveLength(1);
+  });
+
+  test('a reset on a fresh connection is not tried again', async () => {
+    const { api, sidecar } = await proxyTo((_req, res) => res.destroy());
+    expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([502, 2]);
+    expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([502, 3]);
+  });
+});

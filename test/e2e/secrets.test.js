@@ -1,0 +1,185 @@
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { secretVolume, tempFolder } from '../support/files.js';
+import { connect } from '../support/http.js';
+import { runSidecar, skippingClock } from '../support/sidecar.js';
+import { accept, proxyTo, runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
+import { until } from '../support/wait.js';
+
+describe('rotation', () => {
+  async function withVolume(secret, options) {
+    const simulator = await runSimulator();
+    const volume = secretVolume({ id: 'app@example.com\n', secret });
+    const env = {
+      LI_CLIENT_ID: '',
+      LI_CLIENT_SECRET: '',
+      LI_CLIENT_ID_FILE: volume.path('id'),
+      LI_CLIENT_SECRET_FILE: volume.path('secret'),
+    };
+    return { simulator, volume, sidecar: await runSidecar(simulator, env, options) };
+  }
+
+  test('each swap of the volume is used, and an id and secret that change together cost one call', async () => {
+    const { simulator, volume } = await withVolume('simulator-secret');
+    for (const round of [2, 3]) {
+      Object.assign(simulator.behaviour, { clientId: `id${round}`, clientSecret: `secret${round}` });
+      volume.update({ id: `id${round}`, secret: `secret${round}\r\n` });
+      await until(() => simulator.counts.tokensIssued === round);
+    }
+    expect(simulator.counts.tokenCalls).toBe(3);
+  });
+
+  test('an empty or wrong secret does not cost the valid token', async () => {
+    const { simulator, volume, sidecar } = await withVolume('simulator-secret');
+    volume.update({ secret: '' });
+    expect(await sidecar.logged('unusable')).toMatchObject({
+      setting: 'LI_CLIENT_SECRET_FILE',
+      reason: 'the file is empty',
+    });
+    expect(simulator.counts.tokenCalls).toBe(1);
+    volume.update({ secret: 'wrong' });
+    await sidecar.logged('credentials rejected');
+    expect((await sidecar.call('/search')).status).toBe(200);
+    expect(await sidecar.metric('credentials_rejected')).toBe(1);
+  });
+
+  test('a corrected secret ends the slow back-off at once', async () => {
+    const { volume, sidecar } = await withVolume('wrong', { ready: false });
+    await sidecar.logged('credentials rejected');
+    volume.update({ secret: 'simulator-secret' });
+    await sidecar.ready();
+    expect(await sidecar.metric('token_fetches_total', { trigger: 'secret_changed', outcome: 'success' })).toBe(1);
+    expect(await sidecar.metric('credentials_rejected')).toBe(0);
+  });
+});
+
+describe('the token file', () => {
+  test('is private, is replaced rather than rewritten, and is gone after a stop', async () => {
+    const folder = tempFolder();
+    const path = join(folder, 'token');
+    writeFileSync(path, 'left behind', { mode: 0o644 });
+    const clock = skippingClock();
+    const { api, sidecar } = await proxyTo(accept, { LI_TOKEN_FILE: path, LI_SUBSITE: 'LI,OTHER' }, { clock });
+    const first = statSync(path);
+    expect(first.mode & 0o777).toBe(0o600);
+    await sidecar.call('/x');
+    expect(`Bearer ${readFileSync(path)}`).toBe(api.requests[0].headers.authorization);
+
+    clock.skip(3_600_000);
+    await sidecar.call('/x');
+    await sidecar.call('/x', { headers: { 'X-SubSiteCode': 'other' } });
+    expect([`${readFileSync(path)}`, statSync(path).ino === first.ino]).toEqual(['token-3', false]);
+    expect(readdirSync(folder)).toEqual(['token']);
+    await sidecar.stop();
+    expect(readdirSync(folder)).toEqual([]);
+  });
+
+  test('is removed when its token runs out, and at a start that gets none', async () => {
+    const path = join(tempFolder(), 'token');
+    const simulator = await runSimulator({ tokenLifetime: 2 });
+    await runSidecar(simulator, { LI_TOKEN_FILE: path });
+    simulator.behaviour.tokenStatus = 500;
+    expect(existsSync(path)).toBe(true);
+    await until(() => !existsSync(path));
+
+    writeFileSync(path, 'left behind');
+    await runSidecar(simulator, { LI_TOKEN_FILE: path }, { ready: false });
+    expect(existsSync(path)).toBe(false);
+  });
+
+  test('that cannot be written is logged, and costs no request', async () => {
+    const folder = join(tempFolder(), 'gone');
+    mkdirSync(folder);
+    const clock = skippingClock();
+    const { sidecar } = await proxyTo(accept, { LI_TOKEN_FILE: join(folder, 'token') }, { clock });
+    rmSync(folder, { recursive: true });
+    clock.skip(3_600_000);
+    expect((await sidecar.call('/x')).status).toBe(200);
+    expect(await sidecar.logged('LI_TOKEN_FILE')).toMatchObject({ level: 'error', code: 'ENOENT' });
+  });
+});
+
+test('no secret, token, query, header or body shows in a log, metric, status or error, whatever fails', async () => {
+  const secret = 'MARK+secret é';
+  const api = await scriptedApi(accept, { onToken: (res) => api.grant(res, { access_token: 'MARK-token' }) });
+  const clock = skippingClock();
+  const env = {
+    LI_CLIENT_ID: 'MARK-id@example.com',
+    LI_CLIENT_SECRET: secret,
+    LI_ACCESS_KEY: 'MARK-key',
+    LI_CLIENT_AUTH: 'basic',
+  };
+  const settings = { LI_LOG_LEVEL: 'debug', LI_UPSTREAM_TIMEOUT: '300ms', LI_TOKEN_URL: `${api.url}/?k=MARK/token` };
+  const sidecar = await runSidecar(api, { ...env, ...settings }, { clock });
+  const shown = [];
+  const ask = async (headers, method = 'POST') => {
+    const options = {
+      method,
+      body: method === 'POST' ? 'MARK-body' : '',
+      headers: { Authorization: 'Bearer MARK-key', 'X-A': 'MARK', ...headers },
+    };
+    const { rawHeaders, text, json } = await sidecar.call('/documents/MARK?q=MARK-query', options);
+    shown.push(rawHeaders, text, (await sidecar.admin('/')).text, (await sidecar.admin('/readyz')).text);
+    return json?.code;
+  };
+
+  const codes = [
+    await ask({ Authorization: 'Bearer MARK-wrong' }),
+    await ask({ 'X-SubSiteCode': 'MARK' }),
+    await ask({}, 'TRACE'),
+  ];
+  for (const onRequest of [
+    () => {},
+    (req) => req.socket.end('MARK garbage\r\n'),
+    (_req, res) => res.writeHead(401).end(),
+  ]) {
+    api.onRequest = onRequest;
+    codes.push(await ask());
+  }
+  shown.push(await connect(sidecar.url, 'GET /?MARK HTTP/1.1\r\nMARK bad\r\n\r\n').closed);
+
+  clock.skip(3_600_000);
+  const echo = ({ headers }) =>
+    `<b>\r\n${'x'.repeat(170)} ${secret} ${secret.toLowerCase()} ${encodeURIComponent(secret)} ${headers.authorization} MARK-token ${env.LI_CLIENT_ID}`;
+  const failures = [
+    (res) => res.end('{"access_token": "MARK-broken'),
+    (res, call) => sendJson(res, 500, { Message: echo(call).slice(170), ErrorId: secret }),
+    (res, call) => sendJson(res, 400, { error: 'no', error_description: echo(call) }),
+  ];
+  api.onToken = (res, call) => failures.shift()(res, call);
+  codes.push(await ask());
+  await sidecar.logged('credentials rejected');
+  codes.push(await ask());
+
+  expect(codes).toEqual([
+    ...[
+      'access_denied',
+      'unknown_subsite',
+      'method_not_allowed',
+      'upstream_timeout',
+      'upstream_unreachable',
+      undefined,
+    ],
+    ...['token_unavailable', 'credentials_rejected'],
+  ]);
+  expect(sidecar.logs.find(({ msg }) => msg === 'request')).toMatchObject({ method: 'POST', route: '/documents/:id' });
+  for (const path of ['/metrics', '/status', '/startupz']) shown.push((await sidecar.admin(path)).text);
+  const everything = JSON.stringify([shown, sidecar.logs]);
+  expect(everything).toContain('[redacted]');
+  // The last is how the Basic credentials begin.
+  expect(everything.match(/.{0,40}(MARK|mark\+|TUFSS).{0,40}/g)).toBeNull();
+});
+
+test("the vendor's HTML and line breaks stay text", async () => {
+  const error_description = '<script>alert(1)</script>\r\nX-Evil: 1\u001b[2J\u2028';
+  const api = await scriptedApi(accept, { onToken: (res) => sendJson(res, 400, { error: 'no', error_description }) });
+  const sidecar = await runSidecar(api, {}, { ready: false });
+  const { headers, json } = await sidecar.call('/x');
+  expect(json.detail).toContain('<script>alert(1)</script> X-Evil: 1 [2J)');
+  expect(JSON.stringify(headers)).not.toMatch(/evil|script/i);
+  const page = await sidecar.admin('/');
+  expect(page.text).toContain('&#60;script&#62;alert(1)');
+  expect(page.text).not.toContain('<script');
+  expect(page.headers['content-security-policy']).toContain("default-src 'none'");
+  expect((await sidecar.admin('/startupz')).headers['content-type']).toMatch(/^text\/plain/);
+});

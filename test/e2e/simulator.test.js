@@ -1,0 +1,66 @@
+import request from 'supertest';
+import { spawnSimulator } from '../support/processes.js';
+import { runSimulator } from '../support/upstreams.js';
+
+const FORM = { grant_type: 'client_credentials', client_id: 'app@example.com', client_secret: 'simulator-secret' };
+const login = ({ url }, fields) =>
+  request(url)
+    .post('/token')
+    .type('form')
+    .send({ ...FORM, ...fields });
+const tokenFrom = async (simulator) => (await login(simulator).expect(200)).body.access_token;
+const get = ({ url }, token, path = '/search') => request(url).get(path).auth(token, { type: 'bearer' });
+
+test('/token answers 200, 400 and 500 as the vendor documents', async () => {
+  const simulator = await runSimulator();
+  expect((await login(simulator)).body).toEqual({
+    access_token: expect.any(String),
+    token_type: 'bearer',
+    expires_in: 3600,
+  });
+  await login(simulator, { client_id: undefined, client_secret: undefined })
+    .auth('app%40example.com', 'simulator-secret')
+    .expect(200);
+  await login(simulator, { client_secret: 'no' }).expect(400, /"error":"invalid_client","error_description"/);
+  await login(simulator, { grant_type: 'password' }).expect(400, /unsupported_grant_type/);
+  await request(simulator.url)
+    .post('/v2/token')
+    .send(FORM)
+    .expect(400, /invalid_request/);
+  await request(simulator.url).post('/_simulator').send({ tokenStatus: 500 }).expect(200);
+  expect(Object.keys((await login(simulator).expect(500)).body)).toEqual(['Code', 'Message', 'ErrorId']);
+});
+
+test("a token that is unknown, expired, revoked or another subsite's gets 401", async () => {
+  const simulator = await runSimulator();
+  const token = await tokenFrom(simulator);
+  await get(simulator, 'made-up').expect(401);
+  await get(simulator, token).set('X-SubSiteCode', 'OTHER').expect(401);
+  await get(simulator, token).expect(200);
+  await request(simulator.url).post('/_simulator/revoke');
+  await get(simulator, token).expect(401);
+  simulator.behaviour.tokenLifetime = 0;
+  await get(simulator, await tokenFrom(simulator)).expect(401, /expired/);
+  expect(simulator.counts).toMatchObject({ unknownTokens: 3, expiredTokens: 1 });
+});
+
+test('search pages and sorts three dozen documents', async () => {
+  const simulator = await runSimulator();
+  const token = await tokenFrom(simulator);
+  const { body } = await get(simulator, token, '/v1/search?start=30&rows=40&sort=PUBLICATION_DATE_DESC&fq=a|b&fq=c');
+  expect([body.Count, body.Documents.length, body.Documents.at(-1).PublicationDate]).toEqual([36, 6, 20210113]);
+  await get(simulator, token, '/documents/1').expect(404);
+});
+
+test('the command takes its behaviour from flags, and refuses an order that it does not know', async () => {
+  const simulator = await spawnSimulator(['--cancel-old', '--token-lifetime', '90s', '--rate-limit', '2/min']);
+  const [old, { body }] = [await tokenFrom(simulator), await login(simulator)];
+  expect(body.expires_in).toBe(90);
+  await get(simulator, old).expect(401);
+  await get(simulator, body.access_token).expect(200);
+  await get(simulator, body.access_token).expect(429).expect('Retry-After', /^\d+$/);
+  expect(await simulator.tell({ tokenLife: 1 })).toMatchObject({
+    status: 400,
+    text: expect.stringContaining('invalid: tokenLife'),
+  });
+});

@@ -1,0 +1,38 @@
+/** Lets all promise callbacks run. */
+export const flush = () => new Promise((resolve) => setImmediate(resolve));
+
+/** A clock that moves only when told to. */
+export function fakeClock() {
+  let now = 0;
+  const timers = new Set();
+  return {
+    now: () => now,
+    wall: () => 1_800_000_000_000 + now,
+    after(delay, callback) {
+      const timer = { at: now + Math.max(0, delay), callback };
+      timers.add(timer);
+      return () => timers.delete(timer);
+    },
+    /** Fires the timers on the way, each at its own time. */
+    async advance(duration) {
+      const end = now + duration;
+      await flush();
+      while (true) {
+        const [next] = [...timers].filter(({ at }) => at <= end).sort((a, b) => a.at - b.at);
+        if (!next) break;
+        timers.delete(next);
+        now = Math.max(now, next.at);
+        next.callback();
+        await flush();
+      }
+      now = end;
+    },
+    /** Time passes and no timer fires, as in a frozen process. */
+    skip(duration) {
+      now += duration;
+    },
+  };
+}
+
+/** The same property cases on every run. */
+export const SEEDED = { seed: 8642, numRuns: 200 };

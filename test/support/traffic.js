@@ -1,0 +1,37 @@
+import http from 'node:http';
+import { afterwards } from './cleanup.js';
+import { call } from './http.js';
+import { sleep, until } from './wait.js';
+
+const MOST_REQUESTS_EACH = 5000;
+
+/** Keeps searching through each sidecar. `stop()` resolves to the answers that were not 200. */
+export function steadyTraffic(sidecars) {
+  const agent = new http.Agent({ keepAlive: true });
+  const failures = [];
+  const served = sidecars.map(() => 0);
+  let isRunning = true;
+  const loops = sidecars.map(async ({ url }, index) => {
+    while (isRunning && served[index]++ < MOST_REQUESTS_EACH) {
+      const { status, text } = await call(`${url}/search?rows=0`, { agent }).catch((error) => ({
+        text: error.message,
+      }));
+      if (status !== 200) failures.push(`${status} ${text}`);
+      await sleep(40);
+    }
+  });
+  const halt = async () => {
+    isRunning = false;
+    await Promise.all(loops);
+    agent.destroy();
+    return failures;
+  };
+  afterwards(halt);
+  return {
+    async stop() {
+      const before = [...served];
+      await until(() => served.every((count, index) => count > before[index] + 1));
+      return halt();
+    },
+  };
+}

@@ -1,0 +1,228 @@
+import fc from 'fast-check';
+import { sleep } from '../../src/common/clock.ts';
+import { Secret } from '../../src/common/secret.ts';
+import { TokenCache } from '../../src/token/cache.ts';
+import { TokenKeeper } from '../../src/token/keeper.ts';
+import { TokenFailure } from '../../src/token/token.ts';
+import { fakeClock, SEEDED } from '../support/fake-clock.js';
+
+const { jest } = import.meta;
+const outage = (fields) => Object.assign(new TokenFailure({ step: 'TCP', cause: 'Down.', advice: '' }), fields);
+const rejection = () => new TokenFailure({ step: 'credentials', cause: 'No.', advice: '' });
+
+/** `vendor.next()` gives a lifetime or a failure, after `vendor.callTime`. */
+async function startKeeper(next = () => 100_000, callTime = 0) {
+  const clock = fakeClock();
+  const vendor = { next, callTime, calls: [], inFlight: 0, mostInFlight: 0 };
+  const obtain = async () => {
+    const askedAt = clock.now();
+    vendor.calls.push(askedAt);
+    const outcome = vendor.next();
+    vendor.mostInFlight = Math.max(vendor.mostInFlight, ++vendor.inFlight);
+    await sleep(clock, vendor.callTime);
+    vendor.inFlight--;
+    if (outcome instanceof Error) throw outcome;
+    return { value: new Secret(`token-${vendor.calls.length}`), askedAt, lifetime: outcome };
+  };
+  const keeper = new TokenKeeper({
+    subsite: 'LI',
+    source: { obtain },
+    cache: new TokenCache(clock),
+    settings: { refreshAt: 0.5, tokenTimeout: 10_000 },
+    clock,
+    random: () => 0,
+    onRenewal() {},
+  });
+  keeper.start();
+  await clock.advance(callTime);
+  /** The result of a call on the keeper, a second later. */
+  const soon = async (promise) => (await Promise.all([promise, clock.advance(1000)]))[0];
+  return { clock, vendor, keeper, soon };
+}
+
+test('renews in the background, halfway through the life', async () => {
+  const { clock, vendor } = await startKeeper();
+  await clock.advance(120_000);
+  expect(vendor.calls).toEqual([0, 50_000, 100_000]);
+});
+
+test('keeps serving the old token while renewal fails, and not a moment too long', async () => {
+  const { clock, vendor, keeper } = await startKeeper();
+  const token = keeper.current();
+  vendor.next = outage;
+  await clock.advance(94_999);
+  expect(keeper.current()).toBe(token);
+  await clock.advance(1);
+  expect(keeper.current()).toBeUndefined();
+});
+
+test('an outage that ends just before the token does costs no request', async () => {
+  const { clock, vendor, keeper } = await startKeeper();
+  vendor.next = outage;
+  await clock.advance(94_000);
+  vendor.next = () => 100_000;
+  await clock.advance(1000);
+  expect(keeper.current()).toBeDefined();
+});
+
+test('traffic does not speed up retries: requests fail at once', async () => {
+  const { clock, vendor, keeper } = await startKeeper(outage);
+  for (let tick = 0; tick < 100; tick++) {
+    await clock.advance(100);
+    expect(await keeper.wait()).toBeUndefined();
+  }
+  expect(vendor.calls).toEqual([0, 500, 1500, 3500, 7500]);
+});
+
+test('the back-off starts afresh after a success', async () => {
+  const outcomes = [outage(), outage(), outage(), 100_000, outage(), 100_000];
+  const { clock, vendor } = await startKeeper(() => outcomes.shift());
+  await clock.advance(60_000);
+  expect(vendor.calls.slice(-2)).toEqual([53_500, 54_000]);
+});
+
+test('rejected credentials are retried slowly, and at once when the secret changes', async () => {
+  const { clock, vendor, keeper } = await startKeeper(rejection);
+  await clock.advance(100_000);
+  keeper.secretChanged();
+  await clock.advance(30_000);
+  expect(vendor.calls).toEqual([0, 30_000, 90_000, 100_000, 130_000]);
+});
+
+test('a secret that changes during a call is tried right after it', async () => {
+  const { clock, vendor, keeper } = await startKeeper(rejection, 2000);
+  await clock.advance(31_000);
+  keeper.secretChanged();
+  await clock.advance(5000);
+  expect(vendor.calls).toEqual([0, 32_000, 34_000]);
+});
+
+test('a request waits no longer than the token time-out', async () => {
+  const { clock, vendor, keeper } = await startKeeper();
+  vendor.callTime = 60_000;
+  clock.skip(100_000);
+  const outcome = keeper.wait();
+  await clock.advance(10_500);
+  expect(await Promise.race([outcome, 'still waiting'])).toBeUndefined();
+});
+
+test('a process that was frozen past the expiry fetches before it sends', async () => {
+  const { clock, keeper, soon } = await startKeeper();
+  clock.skip(100_000);
+  expect(keeper.current()).toBeUndefined();
+  expect((await soon(keeper.wait())).value.reveal()).toBe('token-2');
+});
+
+test('a token is dead when only the wall clock has moved on, as after a suspend', async () => {
+  const { keeper } = await startKeeper();
+  const wall = jest.spyOn(Date, 'now').mockReturnValue(Date.now() + 100_000);
+  const token = keeper.current();
+  wall.mockRestore();
+  expect(token).toBeUndefined();
+});
+
+test('the same token with less and less life left makes no tight loop', async () => {
+  const { clock, vendor } = await startKeeper();
+  vendor.next = () => Math.max(1000, 100_000 - clock.now());
+  await clock.advance(105_000);
+  expect(vendor.calls.length).toBeLessThan(25);
+});
+
+test('an unexpected error does not end the renewals, and its message is not kept', async () => {
+  const outcomes = [new TypeError('secret text'), 100_000];
+  const { clock, keeper } = await startKeeper(() => outcomes.shift());
+  expect(keeper.failure.message).toBe('The token call failed unexpectedly (TypeError).');
+  await clock.advance(500);
+  expect(keeper.current()).toBeDefined();
+});
+
+test('makes no call once stopped, even from one in flight', async () => {
+  const { clock, vendor, keeper } = await startKeeper(undefined, 1000);
+  await clock.advance(49_500);
+  keeper.stop();
+  await clock.advance(1e6);
+  await keeper.wait();
+  expect(vendor.calls).toHaveLength(2);
+});
+
+describe('after a 401', () => {
+  test('a second 401 stops forced renewals for 10 s, and no longer', async () => {
+    const { clock, keeper, soon } = await startKeeper();
+    await soon(keeper.replace(keeper.current()));
+    keeper.replayed(keeper.current(), false);
+    await clock.advance(8900);
+    expect(await soon(keeper.replace(keeper.current()))).toBe(false);
+    await clock.advance(100);
+    expect(await soon(keeper.replace(keeper.current()))).toBe(true);
+  });
+
+  test('a second 401 for a token that has since been replaced stops nothing', async () => {
+    const { clock, keeper, soon } = await startKeeper();
+    const old = keeper.current();
+    await clock.advance(50_000);
+    keeper.replayed(old, false);
+    expect(await soon(keeper.replace(keeper.current()))).toBe(true);
+  });
+
+  test('renewals that replays prove right are not limited, and unproven ones are', async () => {
+    const { keeper, soon } = await startKeeper();
+    const force = () => soon(keeper.replace(keeper.current()));
+    for (let round = 0; round < 4; round++) {
+      expect(await force()).toBe(true);
+      keeper.replayed(keeper.current(), true);
+    }
+    expect([await force(), await force(), await force()]).toEqual([true, true, false]);
+  });
+
+  test('in an outage, each token is worth one early call', async () => {
+    const { clock, vendor, keeper, soon } = await startKeeper(() => 1e6);
+    vendor.next = outage;
+    await clock.advance(532_000);
+    const before = vendor.calls.length;
+    for (let round = 0; round < 3; round++) expect(await soon(keeper.replace(keeper.current()))).toBe(false);
+    expect(vendor.calls.length - before).toBe(1);
+  });
+
+  test.each([
+    ['rejected credentials', rejection],
+    ['a Retry-After', () => outage({ retryAfter: 20_000 })],
+  ])('no call is forced in the wait for %s', async (_kind, failure) => {
+    const { clock, vendor, keeper, soon } = await startKeeper();
+    vendor.next = failure;
+    await clock.advance(51_000);
+    expect(await soon(keeper.replace(keeper.current()))).toBe(false);
+    expect(vendor.calls).toHaveLength(2);
+  });
+});
+
+test('for any lifetimes, failures and traffic: never an expired token, never a storm', async () => {
+  const outcome = fc.oneof(
+    fc.integer({ min: 1000, max: 8e9 }),
+    fc.integer({ min: 1000, max: 9000 }),
+    fc.constantFrom(outage, rejection),
+  );
+  const step = fc.record({ pause: fc.nat(8000), act: fc.constantFrom('request', 'unauthorized', 'freeze', 'rotate') });
+  const cases = [fc.array(outcome, { minLength: 1 }), fc.nat(3000), fc.array(step, { minLength: 5, maxLength: 30 })];
+  const property = fc.asyncProperty(...cases, async (outcomes, callTime, steps) => {
+    let index = 0;
+    const next = () => outcomes[index++ % outcomes.length];
+    const { clock, vendor, keeper } = await startKeeper(
+      () => [next()].map((each) => (each.call ? each() : each))[0],
+      callTime,
+    );
+    const margins = [];
+    const use = (token) => token && margins.push(token.askedAt + token.lifetime - clock.now());
+    for (const { pause, act } of steps) {
+      if (act === 'freeze') clock.skip(pause * 10);
+      if (act === 'rotate') keeper.secretChanged();
+      if (act === 'unauthorized' && keeper.current()) keeper.replace(keeper.current());
+      if (!use(keeper.current())) keeper.wait().then(use);
+      await clock.advance(pause);
+    }
+    expect(Math.min(...margins)).toBeGreaterThan(0);
+    expect(vendor.mostInFlight).toBe(1);
+    expect(Math.min(...vendor.calls.slice(1).map((at, before) => at - vendor.calls[before]))).toBeGreaterThan(249.9);
+    expect(vendor.calls.length).toBeLessThanOrEqual(1 + steps.length + clock.now() / 500);
+  });
+  await fc.assert(property, SEEDED);
+});

@@ -1,0 +1,228 @@
+import { X509Certificate } from 'node:crypto';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { loadSettings } from '../../src/settings/load.ts';
+import { certificate } from '../support/certificate.js';
+import { ROOT, tempFile } from '../support/files.js';
+
+const BASE = { LI_CLIENT_ID: 'app@example.com', LI_CLIENT_SECRET: 'hush' };
+const account = async (env, args = []) => (await loadSettings(args, env)).accounts[0];
+const secretOf = ({ clientSecret }) => clientSecret.current.reveal();
+
+async function complaint(env, args = []) {
+  const error = await loadSettings(args, env).catch((thrown) => thrown);
+  expect(error.exitCode).toBe(2);
+  return error.message;
+}
+
+const AS_SAVED = [
+  ['as is', (text) => text],
+  ['with CRLF', (text) => text.replaceAll('\n', '\r\n')],
+  ['with CR', (text) => text.replaceAll('\n', '\r')],
+  ['with a BOM', (text) => `\uFEFF${text}`],
+  ['as UTF-16LE', (text) => Buffer.from(`\uFEFF${text}`, 'utf16le')],
+  ['as UTF-16BE', (text) => Buffer.from(`\uFEFF${text}`, 'utf16le').swap16()],
+  ['as UTF-16 without a BOM', (text) => Buffer.from(text, 'utf16le')],
+];
+const FORMATS = {
+  'li.yaml': 'clientId: a@example.com # who\nclientSecret: "s#é"\ntokenTimeout: 90\nsubsite: [LI, X]\nlogLevel:\n',
+  'li.json': '{\n\t"clientId": "a@example.com", "clientSecret": "s#é",\n\t"tokenTimeout": 90, "subsite": "LI,X"\n}\n',
+  '.env': `# who\nexport LI_CLIENT_ID='a@example.com'\nLI_CLIENT_SECRET="s#é" # key\nLI_TOKEN_TIMEOUT = 1m30s\nLI_SUBSITE=LI,X\nLI_ENDPOINT=x\nDB=1\n`,
+};
+
+describe.each(AS_SAVED)('a file saved %s', (_how, save) => {
+  test('gives the same secret', async () => {
+    const env = { LI_CLIENT_ID: 'a', LI_CLIENT_SECRET_FILE: tempFile('secret', save('a+b é\n')) };
+    expect(secretOf(await account(env))).toBe('a+b é');
+  });
+
+  test.each(Object.entries(FORMATS))('gives the same settings from %s, under any name', async (name, text) => {
+    for (const file of [name, 'settings']) {
+      const settings = await account({ LI_CONFIG: tempFile(file, save(text)) });
+      expect([settings.clientId.current.reveal(), secretOf(settings)]).toEqual(['a@example.com', 's#é']);
+      expect(settings).toMatchObject({ tokenTimeout: 90_000, subsite: ['LI', 'X'], logLevel: 'info' });
+    }
+  });
+});
+
+test('the defaults are the documented ones', async () => {
+  const settings = await account(BASE);
+  expect(settings.tokenUrl.href).toBe('https://api.legalintelligence.com/token');
+  expect(settings).toMatchObject({
+    listen: { host: 'localhost', port: 8642 },
+    adminListen: { host: 'localhost', port: 8643 },
+    subsite: ['LI'],
+    refreshAt: 0.5,
+    tokenTimeout: 10_000,
+    upstreamTimeout: 60_000,
+    shutdownTimeout: 25_000,
+    rateLimit: undefined,
+  });
+});
+
+test('flag beats environment beats file, and an empty variable is unset', async () => {
+  const LI_CONFIG = tempFile('li.yaml', 'subsite: F\ntokenTimeout: 1\nqueueTimeout: 1\nclientSecretFile: absent\n');
+  const env = {
+    ...BASE,
+    LI_CONFIG,
+    LI_SUBSITE: 'E',
+    LI_TOKEN_TIMEOUT: '2',
+    LI_QUEUE_TIMEOUT: ' ',
+    LI_LOG_LEVEL: 'INFO',
+  };
+  const settings = await account(env, ['--subsite', 'A', '--quitquitquit', '--allow-anonymous=no']);
+  expect(settings).toMatchObject({ subsite: ['A'], tokenTimeout: 2000, queueTimeout: 1000, quitquitquit: true });
+  expect(secretOf(settings)).toBe('hush');
+});
+
+test('the token URL follows the base path, with or without a closing slash', async () => {
+  expect((await account({ ...BASE, LI_UPSTREAM_URL: 'https://a.example/v2/' })).tokenUrl.href).toBe(
+    'https://a.example/v2/token',
+  );
+});
+
+test.each(['0123', '1e5', 'true', '12345678901234567890'])('the YAML secret %s stays as written', async (secret) => {
+  const LI_CONFIG = tempFile('li.yaml', `clientId: a\nclientSecret: ${secret}\n`);
+  expect(secretOf(await account({ LI_CONFIG }))).toBe(secret);
+});
+
+test('the example file loads, with paths from its own folder, also with its comments switched on', async () => {
+  const example = readFileSync(join(ROOT, 'config/li-token-proxy.example.yaml'), 'utf8');
+  const LI_CONFIG = tempFile('li.yaml', example);
+  const folder = join(dirname(LI_CONFIG), 'secrets');
+  mkdirSync(folder);
+  for (const name of ['client-secret', 'research', 'intake', 'redis-url'])
+    writeFileSync(join(folder, name), `redis://${name}`);
+  expect(secretOf(await account({ LI_CONFIG }))).toBe('redis://client-secret');
+
+  writeFileSync(LI_CONFIG, example.replace(/^# (?=\w+:| {2})/gm, ''));
+  const { accounts } = await loadSettings([], { LI_CONFIG });
+  expect(accounts.map((each) => [each.name, secretOf(each), each.rateLimit.count])).toEqual([
+    ['research', 'redis://research', 100],
+    ['intake', 'redis://intake', 20],
+  ]);
+});
+
+test('every problem is named at once, with what was given and what would do', async () => {
+  const message = await complaint({ LI_TOKEN_TIMEOUT: 'soon', LI_LISTEN: 'here' }, [
+    '--refresh-at=7',
+    '--subsit',
+    'x',
+    '--ca-file',
+  ]);
+  expect(message).toMatch(/LI_TOKEN_TIMEOUT is "soon": expected a duration/);
+  expect(message).toMatch(/LI_LISTEN is "here": expected host:port/);
+  expect(message).toMatch(/--refresh-at is "7": expected a share/);
+  expect(message).toMatch(/--subsit is not a flag.*--subsite/);
+  expect(message).toMatch(/--ca-file needs a value/);
+  expect(message).toMatch(/LI_CLIENT_ID is missing[\s\S]*LI_CLIENT_SECRET is missing/);
+});
+
+test('a missing secret points at its misspelling', async () => {
+  expect(await complaint({ LI_CLIENT_ID: 'a', LI_CLIENT_SECERT: 'x' })).toMatch(
+    /LI_CLIENT_SECRET is missing.*LI_CLIENT_SECERT/,
+  );
+});
+
+test("the app's and Kubernetes' variables are ignored in silence, and a near miss is not", async () => {
+  const theirs = {
+    LI_PORT: 'tcp://10.0.0.1:80',
+    LI_SERVICE_HOST: 'x',
+    LI_ENDPOINT: 'http://localhost:8642',
+    LI_REDIS_PORT: 'x',
+  };
+  const { warnings } = await loadSettings([], { ...BASE, ...theirs, LI_LOGLEVEL: 'debug' });
+  expect(warnings).toEqual([expect.stringMatching(/LI_LOGLEVEL.*LI_LOG_LEVEL/)]);
+});
+
+test.each([
+  [{ LI_UPSTREAM_URL: 'http://api.example' }, /unencrypted/],
+  [{ LI_LISTEN: ':8642', LI_ALLOW_ANONYMOUS: 'true' }, /without a key/],
+  [{ LI_CLIENT_SECRET: '"hush"' }, /quotes/],
+])('%j draws a warning', async (env, warning) => {
+  expect((await loadSettings([], { ...BASE, ...env })).warnings).toEqual([expect.stringMatching(warning)]);
+});
+
+test.each([
+  [{ LI_LISTEN: ':8642' }, /LI_ACCESS_KEY/],
+  [{ LI_LISTEN: '0.0.0.0:8642' }, /LI_ACCESS_KEY/],
+  [{ LI_ADMIN_LISTEN: ':8642' }, /LI_LISTEN and LI_ADMIN_LISTEN both use port 8642/],
+  [{ LI_UPSTREAM_URL: 'http://localhost:8642' }, /own address/],
+  [{ LI_TOKEN_URL: 'http://127.0.0.1:8642/token' }, /LI_TOKEN_URL.*own address/],
+  [{ LI_CLIENT_SECRET_FILE: '/x' }, /both set/],
+  [{ LI_ACCESS_KEY_FILE: '/no/such' }, /LI_ACCESS_KEY_FILE is "\/no\/such": there is no such file/],
+  [{ LI_CONFIG: '/' }, /a folder/],
+  [{ LI_CONFIG: '/dev/zero' }, /larger than 1 MiB/],
+  [{ LI_TOKEN_FILE: '/no/such/token' }, /folder that exists/],
+])('%j is refused', async (env, message) => {
+  expect(await complaint({ ...BASE, ...env })).toMatch(message);
+});
+
+test.each([
+  ['li.yaml', 'upstreamURL: x', /upstreamURL in .* is not a setting. Did you mean upstreamUrl/],
+  ['li.yaml', 'LI_SUBSITE: x', /Did you mean subsite/],
+  ['li.yaml', 'subsite: A\nsubsite: B', /line 2.*duplicate key/],
+  ['li.yaml', 'listen: {a: b}', /single value/],
+  ['li.yaml', '- a', /keys with values/],
+  ['li.yaml', 'subsite: A\n---\nsubsite: B', /second/],
+  ['li.yaml', 'clientSecret: "MARK\nx: [', /not valid YAML/],
+  ['li.yaml', 'clientSecret: !MARK x', /not valid YAML/],
+  ['li.yaml', 'clientSecret: *MARK', /alias/],
+  ['li.yaml', '{clientSecret:MARK}', /clientSecret… in/],
+  ['li.yaml', Buffer.from('a: b\nclientSecret: MARKé', 'latin1'), /line 2.*UTF-8/],
+  ['li.yaml', 'accounts: x', /a list/],
+  ['li.yaml', 'accounts: [{}]', /needs a name[\s\S]*own listen/],
+  ['li.yaml', 'accounts: [{name: a, listen: 1, clientId: b}]', /account a.*needs clientSecret/],
+  ['li.yaml', 'accounts: [{name: a, listen: 1, logLevel: debug}]', /whole sidecar/],
+  ['li.yaml', 'accounts: [{name: a, listen: 1}, {name: a, listen: 1}]', /both use port 1[\s\S]*named a/],
+  ['li.yaml', 'tokenFile: t\naccounts: [{name: a, listen: 1}, {name: b, listen: 2}]', /two accounts/],
+  ['.env', 'LI_SUBSIT=x', /not a setting. Did you mean LI_SUBSITE/],
+  ['.env', 'A=1\nLI_CLIENT_SECRET=MARK#1', /line 2 has a #/],
+  ['.env', 'LI_CLIENT_SECRET="MARK', /quote/],
+  ['.env', 'LI_CLIENT_SECRET MARK', /NAME=value/],
+  ['.env', 'LI_SUBSITE=A\nLI_SUBSITE=B', /second time/],
+])('%s with %j is refused, without quoting a secret', async (name, content, cause) => {
+  const message = await complaint({ ...BASE, LI_CONFIG: tempFile(name, content) });
+  expect(message).toMatch(cause);
+  expect(message).not.toContain('MARK');
+});
+
+test.each([
+  ['', /empty/],
+  ['MARK\nsecond', /one line/],
+  [Buffer.from('MARKé', 'latin1'), /UTF-8/],
+])('the secret file %j is refused', async (content, cause) => {
+  const message = await complaint({ LI_CLIENT_ID: 'a', LI_CLIENT_SECRET_FILE: tempFile('secret', content) });
+  expect(message).toMatch(cause);
+  expect(message).not.toContain('MARK');
+});
+
+test('a secret in the wrong place is not repeated', async () => {
+  const env = {
+    LI_CLIENT_SECRET_FILE: 'MARK-1',
+    LI_UPSTREAM_URL: 'https://u:MARK@a.example',
+    LI_TOKEN_URL: 'a.example?key=MARK',
+    LI_TOKEN_PARAMS: 'client_secret=MARK',
+    LI_REDIS_URL: 'http://:MARK@a',
+    HTTPS_PROXY: 'socks5://u:MARK@a',
+  };
+  const message = await complaint(env, ['--client-secret', 'MARK', '--access-key=MARK', 'MARK']);
+  expect(message).toMatch(/--client-secret is not a flag.*LI_CLIENT_SECRET/);
+  expect(message).not.toContain('MARK');
+});
+
+test('the token file may not be a secret file', async () => {
+  const path = tempFile('secret', 'hush');
+  expect(await complaint({ LI_CLIENT_ID: 'a', LI_CLIENT_SECRET_FILE: path, LI_TOKEN_FILE: path })).toMatch(
+    /would overwrite/,
+  );
+});
+
+test('the CA file may be a PEM bundle or DER, and nothing else', async () => {
+  const { cert } = await certificate();
+  const load = (content) => ({ ...BASE, LI_CA_FILE: tempFile('ca', content) });
+  expect((await account(load(`# ours\r\n${cert}\r\n${cert}`))).caFile).toHaveLength(2);
+  expect((await account(load(new X509Certificate(cert).raw))).caFile).toHaveLength(1);
+  expect(await complaint(load('hello'))).toMatch(/no certificate/);
+  expect(await complaint(load(cert.slice(0, 200)))).toMatch(/certificate 1 .* damaged/);
+});
