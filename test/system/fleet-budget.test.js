@@ -1,0 +1,85 @@
+import { call, connect } from '../support/http.js';
+import { spawnSidecar } from '../support/processes.js';
+import { runRedis } from '../support/redis.js';
+import { accept, scriptedApi } from '../support/upstreams.js';
+import { times, until } from '../support/wait.js';
+
+import.meta.jest.setTimeout(60_000);
+
+async function startFleet(size, env) {
+  const [redis, api] = [await runRedis(), await scriptedApi()];
+  const replicas = await times(size, () => spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_REDIS_URL: redis.url, ...env }));
+  await Promise.all(replicas.map((replica) => replica.ready()));
+  for (const replica of replicas) await until(() => replica.metric('li_proxy_redis_up'));
+  return {
+    redis,
+    api,
+    replicas,
+    inLine: (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`),
+  };
+}
+
+const busiestWindow = (requests, window) =>
+  Math.max(...requests.map(({ at: from }) => requests.filter(({ at }) => at >= from && at < from + window).length));
+const statusesOf = async (answers) => [...new Set((await answers).map(({ status }) => status))];
+
+test('the API never sees more than the budget in any window, from all replicas together', async () => {
+  const { api, replicas } = await startFleet(4, { LI_RATE_LIMIT: '20/s' });
+  expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
+  expect(busiestWindow(api.requests, 1000)).toBe(20);
+});
+
+test('requests go in order of arrival across replicas, and one too many is refused', async () => {
+  const { api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
+  await call(`${replicas[0].url}/0`);
+  const answers = [];
+  for (const index of [1, 2, 3]) {
+    answers.push(call(`${replicas[index % 2].url}/${index}`));
+    await inLine(index);
+  }
+  expect((await call(`${replicas[0].url}/4`)).json.code).toBe('rate_limited');
+  expect(api.requests).toHaveLength(1);
+  await Promise.all(answers);
+  expect(api.requests.map(({ url }) => url)).toEqual(['/0', '/1', '/2', '/3']);
+});
+
+test.each([
+  ['a caller that hangs up', ({ socket }) => socket.destroy()],
+  ['a replica that dies', (_caller, replica) => replica.child.kill('SIGKILL')],
+])('%s does not keep its place', async (_who, vanish) => {
+  const { api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '1/2s' });
+  await call(`${replicas[0].url}/first`);
+  const caller = connect(replicas[0].url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  await inLine(1);
+  const last = call(`${replicas[1].url}/last`);
+  await inLine(2);
+  vanish(caller, replicas[0]);
+  expect((await last).status).toBe(200);
+  expect(api.requests.map(({ url }) => url)).toEqual(['/first', '/last']);
+});
+
+test("a 429 to one replica holds the others' queues too", async () => {
+  const { api, replicas } = await startFleet(2, { LI_RATE_LIMIT: '100/s' });
+  api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
+  await call(replicas[0].url);
+  api.onRequest = accept;
+  expect((await call(replicas[1].url)).json.code).toBe('rate_limited');
+});
+
+test.each(['SIGKILL', 'SIGSTOP'])(
+  'after %s to Redis no request fails, and each replica keeps to its own budget',
+  async (signal) => {
+    const { redis, api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '5/s' });
+    const answers = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
+    await inLine(25);
+    redis.signal(signal);
+    expect(await statusesOf(answers)).toEqual([200]);
+    for (const path of ['/0', '/1'])
+      expect(
+        busiestWindow(
+          api.requests.filter(({ url }) => url === path),
+          1000,
+        ),
+      ).toBe(5);
+  },
+);
