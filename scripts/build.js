@@ -2,28 +2,11 @@
 import { spawn } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import * as esbuild from 'esbuild';
+import { loadLate } from './load-late.js';
 
-// An ESM import of a built-in module reads all its exports, and reading `http.WebSocket` loads undici.
-// Through require() only what is used gets loaded.
-const requireBuiltins = {
-  name: 'require-builtins',
-  setup(build) {
-    build.onResolve({ filter: /^node:/ }, ({ path, kind }) =>
-      kind === 'import-statement' ? { path, namespace: 'builtin' } : { path, external: true },
-    );
-    build.onLoad({ filter: /./, namespace: 'builtin' }, ({ path }) => ({
-      contents: `module.exports = require('${path}')`,
-    }));
-  },
-};
-
-const options = {
-  entryPoints: ['src/cli.ts'],
+const common = {
   outdir: 'dist',
   bundle: true,
-  // Each dynamic import() becomes a file that is read only when its feature is on.
-  splitting: true,
-  format: 'esm',
   platform: 'node',
   target: 'node20.19',
   minifyWhitespace: true,
@@ -32,13 +15,20 @@ const options = {
   legalComments: 'none',
   metafile: true,
   logLevel: 'warning',
+};
+const libraries = {};
+const main = {
+  ...common,
+  entryPoints: ['src/cli.ts'],
+  format: 'esm',
   banner: { js: "import{createRequire as __cr}from'node:module';const require=__cr(import.meta.url);" },
-  plugins: [requireBuiltins],
+  plugins: [loadLate(libraries)],
 };
 
 /** The bundle holds other people's code, so their licences travel with it. */
-function licences({ inputs }) {
-  const folders = Object.keys(inputs).flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []);
+function licences(builds) {
+  const inputs = builds.flatMap(({ metafile }) => Object.keys(metafile.inputs));
+  const folders = inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []);
   return [...new Set(folders)].sort().map((folder) => {
     const { name, version, license } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
     const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
@@ -47,13 +37,16 @@ function licences({ inputs }) {
 }
 
 rmSync('dist', { recursive: true, force: true });
-const { metafile } = await esbuild.build(options);
-writeFileSync('dist/THIRD-PARTY-LICENSES.txt', licences(metafile).join('\n\n'));
+const builds = [
+  await esbuild.build(main),
+  await esbuild.build({ ...common, entryPoints: libraries, format: 'cjs', outExtension: { '.js': '.cjs' } }),
+];
+writeFileSync('dist/THIRD-PARTY-LICENSES.txt', licences(builds).join('\n\n'));
 // Keeps dist/ runnable when it is copied on its own, as into the image.
 writeFileSync('dist/package.json', '{ "type": "module" }\n');
 
 if (process.argv[2] === '--watch') {
-  const context = await esbuild.context(options);
+  const context = await esbuild.context(main);
   await context.watch();
   const args = ['--watch', '--watch-preserve-output', 'dist/cli.js', ...process.argv.slice(3)];
   spawn(process.execPath, args, { stdio: 'inherit' }).on('exit', () => context.dispose());

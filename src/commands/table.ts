@@ -3,7 +3,7 @@ import type { Environment } from '../settings/layers.ts';
 interface Command {
   name: string;
   help: string;
-  /** Each command is loaded on its own: `wait` never loads Express, and `serve` never loads the simulator. */
+  /** Each command is loaded on its own: `wait` runs nothing of Express, and `serve` nothing of the simulator. */
   load(): Promise<{ run(args: string[], env: Environment): Promise<number> }>;
 }
 

@@ -14,11 +14,11 @@ export function admit({ inFlight, limits, clock, events }: ProxyContext): Reques
   return (req, res, next) => {
     const startedAt = clock.now();
     const route = routeOf(req.url);
-    inFlight.enter(res);
+    inFlight.enter();
     res.once('close', () => {
       const method = METHODS.has(req.method) ? req.method : 'other';
       events.request(method, route, res.headersSent ? res.statusCode : HUNG_UP, clock.now() - startedAt);
-      inFlight.leave(res);
+      inFlight.leave();
     });
     if (!res.socket) closeWith(req.socket, res);
 

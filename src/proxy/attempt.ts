@@ -21,6 +21,7 @@ export interface Outgoing {
 
 /**
  * One request to the API. It settles with an `answer`, with a `problem`, or with neither if it had no token to send.
+ * A problem is also emitted as 'problem', since it may come after the answer has begun.
  * To http-proxy-middleware it is the response: on 'close' the library cancels, and it calls `destroy` on a broken answer.
  */
 export class Attempt extends EventEmitter {
@@ -29,8 +30,6 @@ export class Attempt extends EventEmitter {
   problem: Problem | undefined;
   token: Token | undefined;
   isStale = false;
-  /** For a problem after the answer has begun. */
-  onBroken: ((problem: Problem) => void) | undefined;
 
   readonly #outgoing: Outgoing;
   readonly #turn: Turn | undefined;
@@ -148,7 +147,7 @@ export class Attempt extends EventEmitter {
   #fail(problem: Problem): void {
     this.problem = problem;
     this.close();
-    this.onBroken?.(problem);
+    this.emit('problem', problem);
   }
 
   #settle(): void {

@@ -1,29 +1,22 @@
-import type { ServerResponse } from 'node:http';
-
-/** An account's unfinished answers, for the limit on their number and for a clean stop. */
+/** Counts an account's requests, for the limit on them and for a clean stop. */
 export class InFlight {
-  readonly #answers = new Set<ServerResponse>();
-  #onDrained: (() => void) | undefined;
+  count = 0;
+  isDraining = false;
+  #onIdle: (() => void) | undefined;
 
-  get count(): number {
-    return this.#answers.size;
+  enter(): void {
+    this.count++;
   }
 
-  enter(res: ServerResponse): void {
-    this.#answers.add(res);
-    if (this.#onDrained) res.shouldKeepAlive = false;
+  leave(): void {
+    if (--this.count === 0) this.#onIdle?.();
   }
 
-  leave(res: ServerResponse): void {
-    this.#answers.delete(res);
-    if (this.count === 0) this.#onDrained?.();
-  }
-
-  /** Resolves once none is left. From now on answers tell the app not to reuse the connection. */
+  /** Resolves once no request is left. */
   drain(): Promise<void> {
-    for (const res of this.#answers) res.shouldKeepAlive = false;
+    this.isDraining = true;
     return new Promise((resolve) => {
-      this.#onDrained = resolve;
+      this.#onIdle = resolve;
       if (this.count === 0) resolve();
     });
   }

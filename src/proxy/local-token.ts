@@ -17,7 +17,7 @@ export function localToken({ settings, limits, clock }: ProxyContext): RequestHa
       throw new Problem('access_denied', detail, { status: 401, members });
     }
     const body = JSON.stringify({ access_token: key?.reveal() ?? PLACEHOLDER, token_type: 'Bearer', expires_in: 3600 });
-    res.set({ 'Content-Type': 'application/json', 'Cache-Control': 'no-store' }).end(body);
+    res.setHeader('Content-Type', 'application/json').setHeader('Cache-Control', 'no-store').end(body);
   };
 
   const readForm = async (req: Request): Promise<URLSearchParams> => {

@@ -70,7 +70,7 @@ export function resolveSetting(key: Key, layers: Layer[], findings: Findings): R
   const hide = setting.secret && !(inFile && /[/\\.]/.test(given.text) && !given.text.includes('://'));
   const current = attempt(given, findings, read, hide);
   if (!current) return { value: undefined, given, shown: '' };
-  if (/^(["'“]).*["'”]$/.test(current.reveal())) {
+  if (/^(["'\u201C]).*["'\u201D]$/.test(current.reveal())) {
     findings.warnings.add(`${given.label} is wrapped in quotes, which are sent as part of it.`);
   }
   const target = { current };

@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import net from 'node:net';
 import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { certificate } from '../support/certificate.js';
 import { ROOT, tempFile } from '../support/files.js';
 import { call, connect, freePort, serve } from '../support/http.js';
@@ -81,13 +80,10 @@ describe('check', () => {
   });
 });
 
-test('serve answers fetch, logs JSON, exposes process metrics, and loads nothing that is switched off', async () => {
-  const record =
-    "import { appendFileSync } from 'node:fs'; export const load = (url, context, next) => (appendFileSync(process.env.LOADED, url + '\\n'), next(url, context));";
-  const hooks = pathToFileURL(tempFile('hooks.mjs', record));
-  const preload = tempFile('preload.mjs', `import { register } from 'node:module'; register('${hooks}');`);
-  const LOADED = tempFile('loaded', '');
-  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url, LOADED }, ['--import', preload]);
+test('serve answers fetch, logs JSON, exposes process metrics, and loads no library before it is needed', async () => {
+  const report = "process.on('SIGUSR2', () => console.error(Object.keys(require.cache).join(' '), 'listed'));";
+  const preload = tempFile('preload.cjs', report);
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url }, ['--require', preload]);
   expect((await (await fetch(`${sidecar.url}/search?q=ontslag`)).json()).Count).toBe(6);
   expect(await sidecar.metric('process_resident_memory_bytes')).toBeGreaterThan(0);
   await sidecar.printed(/token fetched.*\n/);
@@ -98,10 +94,15 @@ test('serve answers fetch, logs JSON, exposes process metrics, and loads nothing
       .map((line) => JSON.parse(line).msg),
   ).toEqual(['listening', 'token fetched']);
 
-  const files = readFileSync(LOADED, 'utf8').match(/^file:.*/gm);
-  const source = files.map((url) => readFileSync(new URL(url), 'utf8')).join();
-  expect(source).toContain('Proxy-Status');
-  expect(source.match(/EVALSHA|Proxy-Authorization"|YAMLParseError|Voorbeeldstad/)?.[0]).toBeUndefined();
+  const libraries = async () => {
+    sidecar.stderr = '';
+    sidecar.child.kill('SIGUSR2');
+    return (await sidecar.printed(/.*listed/))[0].match(/(?<=lib.)[\w-]+(?=\.cjs)/g) ?? [];
+  };
+  await sidecar.ready();
+  expect(await libraries()).toEqual([]);
+  expect((await call(`${sidecar.adminUrl}/status`)).json.health).toBe('healthy');
+  expect(await libraries()).toEqual(['mime-types']);
 });
 
 test('the demo shows searches succeed across a renewal, and its curl lines work', async () => {
