@@ -1,0 +1,103 @@
+// npm run bench [-- --rounds 5 --scenarios load,download --peers baseline]: what the sidecar costs, beside its peers.
+import { execFileSync } from 'node:child_process';
+import { cpus } from 'node:os';
+import { join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { certificate } from '../support/certificate.js';
+import { cleanUp } from '../support/cleanup.js';
+import { ROOT } from '../support/files.js';
+import { launch } from '../support/processes.js';
+import { NODE } from './measure.js';
+import { findPeers, isInstalled } from './peers.js';
+import { SCENARIOS } from './scenarios.js';
+
+const FIGURES = {
+  rate: 'requests/s, 1 KB, 32 connections',
+  idle: 'memory when idle, MiB',
+  peak: 'peak memory under that load, MiB',
+  start: 'start to first answer, ms',
+  renewal: 'slowest request across a 1.5 s renewal, ms',
+  addedMedian: 'latency added at 1 connection, median, µs',
+  addedP99: 'latency added at 1 connection, p99, µs',
+  rate40k: 'requests/s, 40 KB, 32 connections',
+  peak40k: 'peak memory by then, MiB',
+  rate320: 'requests/s, 1 KB, 320 connections',
+  growth: 'median latency at 320, times that at 32',
+  peak320: 'peak memory by then, MiB',
+  downloadRate: '1 GiB download, MiB/s',
+  downloadPeak: 'peak memory in that download, MiB',
+  firstRequest: 'first request behind a 30 ms round trip, ms',
+};
+
+const { values } = parseArgs({
+  options: {
+    rounds: { type: 'string', default: '5' },
+    scenarios: { type: 'string', default: Object.keys(SCENARIOS).join() },
+    peers: { type: 'string', default: 'baseline,Go,nginx' },
+  },
+});
+const rounds = Number(values.rounds);
+const scenarios = values.scenarios.split(',').map((name) => SCENARIOS[name]);
+if (!(rounds >= 1 && rounds <= 25) || scenarios.includes(undefined)) {
+  throw new Error(`--rounds takes 1 to 25, and --scenarios some of ${Object.keys(SCENARIOS)}.`);
+}
+const lacking = ['wrk', 'taskset', 'curl'].filter((program) => !isInstalled(program));
+if (lacking.length > 0)
+  throw new Error(`The benchmark needs Linux, two cores and these programs: ${lacking.join(', ')}.`);
+
+function median(numbers) {
+  const sorted = numbers.filter(Number.isFinite).sort((a, b) => a - b);
+  return (sorted[Math.floor((sorted.length - 1) / 2)] + sorted[Math.floor(sorted.length / 2)]) / 2;
+}
+
+function report(columns) {
+  const show = (value) => (Number.isNaN(value) ? '' : value.toFixed(value < 20 ? 1 : 0));
+  const [ours, ...others] = columns;
+  const compared = others.filter(({ command }) => command);
+  const titles = ['measure', ...compared.map(({ name }) => `× ${name}`), ...columns.map(({ name }) => name)];
+  console.log(`| ${titles.join(' | ')} |\n|${' --- |'.repeat(titles.length)}`);
+  for (const [figure, title] of Object.entries(FIGURES).filter(([name]) => name in ours.results[0])) {
+    // A ratio is taken within each round, so a round in which the machine was slow does not tilt it.
+    const ratio = ({ results }) => median(results.map((round, index) => ours.results[index][figure] / round[figure]));
+    const ratios = compared.map((peer) => (Number.isNaN(ratio(peer)) ? '' : ratio(peer).toFixed(2)));
+    const medians = columns.map(({ results }) => show(median(results.map((round) => round[figure]))));
+    console.log(`| ${[title, ...ratios, ...medians].join(' | ')} |`);
+  }
+}
+
+try {
+  const wanted = findPeers().filter(({ name }, index) => index === 0 || values.peers.split(',').includes(name));
+  // From here on this process, the upstream and the load all run on core 1.
+  execFileSync('taskset', ['-a', '-p', '-c', '1', `${process.pid}`]);
+  const { cert, key, file: caFile } = await certificate();
+  const upstream = launch(NODE, [join(ROOT, 'test/bench/upstream.js')], { env: { CERT: cert, KEY: key } });
+  const ports = (await upstream.printed(/ports (\d+) (\d+) (\d+)/)).slice(1);
+  const [plain, slow, far] = ports.map((port) => `https://127.0.0.1:${port}`);
+
+  const columns = [...wanted.filter(({ command }) => command), { name: 'no proxy' }].map((peer) => ({
+    ...peer,
+    results: [],
+  }));
+  for (let round = 0; round < rounds; round++) {
+    console.error(`Round ${round + 1} of ${rounds}`);
+    for (const { results } of columns) results.push({});
+    for (const scenario of scenarios) {
+      for (const peer of round % 2 ? columns.toReversed() : columns) {
+        Object.assign(peer.results[round], await scenario(peer, { plain, slow, far, caFile }));
+      }
+    }
+    const direct = columns.at(-1).results[round];
+    for (const figures of columns.slice(0, -1).map(({ results }) => results[round])) {
+      if (direct.p99)
+        Object.assign(figures, { addedMedian: figures.median - direct.median, addedP99: figures.p99 - direct.p99 });
+    }
+  }
+  const node = execFileSync(NODE, ['--version'], { encoding: 'utf8' }).trim();
+  console.log(
+    `Medians of ${rounds} rounds. Node ${node}, ${cpus()[0].model}. "× peer" is li-token-proxy's figure over the peer's.\n`,
+  );
+  report(columns);
+  for (const { name } of wanted.filter(({ command }) => !command)) console.log(`\nMissing, so not measured: ${name}.`);
+} finally {
+  await cleanUp();
+}

@@ -1,0 +1,98 @@
+import { tempFile } from '../support/files.js';
+import { call, freePort } from '../support/http.js';
+import { launch } from '../support/processes.js';
+import { sleep } from '../support/wait.js';
+import { MiB, memoryOf } from './measure.js';
+
+const SMALL = '/search?q=1k';
+const TOKEN = 'Authorization: Bearer bench-token';
+const REPORT = `done = function(summary, latency)
+  local e = summary.errors
+  print(string.format("result %f %d %d %d %d", summary.requests / summary.duration * 1e6,
+    latency:percentile(50), latency:percentile(99), latency.max, e.connect + e.read + e.write + e.status + e.timeout))
+end`;
+
+/** Only a run without a proxy brings its own token. */
+const authorize = (url) => (url.startsWith('https') ? ['-H', TOKEN] : []);
+
+async function load(url, connections, seconds) {
+  const flags = ['-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '10s', '-s', tempFile('report.lua', REPORT)];
+  const { stdout } = await launch('wrk', [...flags, ...authorize(url), url]).exited;
+  const [rate, median, p99, slowest, errors] = /result (.*)/.exec(stdout)[1].split(' ').map(Number);
+  if (errors > 0) throw new Error(`${errors} requests to ${url} failed:\n${stdout}`);
+  return { rate, median, p99, slowest };
+}
+
+/** Runs `measure` on a fresh process of the peer, pinned to core 0. Without a command it runs on the upstream itself. */
+async function withPeer({ command }, upstream, caFile, measure) {
+  if (!command) return measure({ url: upstream, memory: () => ({}) });
+  const port = await freePort();
+  const [program, args, env] = command({ port, upstream, caFile });
+  const startedAt = performance.now();
+  const run = launch('taskset', ['-c', '0', program, ...args], { env });
+  const url = `http://127.0.0.1:${port}`;
+  const firstAnswer = async () => {
+    while ((await call(url + SMALL).catch(() => ({}))).status !== 200) {
+      if (run.isOver || performance.now() - startedAt > 20_000)
+        throw new Error(`${program} did not start:\n${run.stdout}${run.stderr}`);
+      await sleep(2);
+    }
+    return performance.now() - startedAt;
+  };
+  const memory = () => {
+    const { now, peak } = memoryOf(run.child.pid);
+    return { now: now / MiB, peak: peak / MiB };
+  };
+  try {
+    return await measure({ url, firstAnswer, memory });
+  } finally {
+    run.child.kill('SIGKILL');
+    await run.exited;
+  }
+}
+
+/** Each takes a peer and the upstream's three URLs, and resolves to some figures. */
+export const SCENARIOS = {
+  load: (peer, { plain, caFile }) =>
+    withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
+      const start = await firstAnswer?.();
+      await sleep(1000);
+      const idle = memory().now;
+      await load(url + SMALL, 32, 4);
+      const { rate, median: median32 } = await load(url + SMALL, 32, 3);
+      const { peak } = memory();
+      const { median, p99 } = await load(url + SMALL, 1, 2);
+      const rate40k = (await load(`${url}/search?q=40k`, 32, 2)).rate;
+      const peak40k = memory().peak;
+      const { rate: rate320, median: median320 } = await load(url + SMALL, 320, 4);
+      const growth = median320 / median32;
+      return { start, idle, rate, peak, median, p99, rate40k, peak40k, rate320, growth, peak320: memory().peak };
+    }),
+
+  download: (peer, { plain, caFile }) =>
+    withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
+      await firstAnswer?.();
+      const flags = ['-sS', '-m', '120', '--cacert', caFile, '-o', '/dev/null', '-w', '%{size_download} %{time_total}'];
+      const { stdout } = await launch('curl', [...flags, ...authorize(url), `${url}/gigabyte`]).exited;
+      const [size, seconds] = stdout.split(' ').map(Number);
+      if (size !== 2 ** 30) throw new Error(`The download through ${peer.name} ended after ${size} bytes.`);
+      return { downloadRate: 1024 / seconds, downloadPeak: memory().peak };
+    }),
+
+  renewal: (peer, { slow, caFile }) =>
+    peer.renews &&
+    withPeer(peer, slow, caFile, async ({ url, firstAnswer }) => {
+      await firstAnswer();
+      return { renewal: (await load(url + SMALL, 1, 7)).slowest / 1000 };
+    }),
+
+  faraway: (peer, { far, caFile }) =>
+    peer.command &&
+    withPeer(peer, far, caFile, async ({ url }) => {
+      await sleep(1500);
+      const sentAt = performance.now();
+      const { status } = await call(url + SMALL);
+      if (status !== 200) throw new Error(`The first request through ${peer.name} got ${status}.`);
+      return { firstRequest: performance.now() - sentAt };
+    }),
+};
