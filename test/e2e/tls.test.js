@@ -1,4 +1,3 @@
-import http from 'node:http';
 import https from 'node:https';
 import net from 'node:net';
 import { text } from 'node:stream/consumers';
@@ -6,7 +5,7 @@ import { certificate } from '../support/certificate.js';
 import { freePort, serve } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
-import { accept, scriptedApi } from '../support/upstreams.js';
+import { accept, connectProxy, scriptedApi } from '../support/upstreams.js';
 import { gate } from '../support/wait.js';
 
 // The provider warns at length that it is not set up for production.
@@ -105,19 +104,10 @@ test('a token that expires during the handshake is not sent; a fresh one is', as
 });
 
 describe('through a CONNECT proxy', () => {
-  /** Whatever host is asked for, the tunnel leads to the local API. */
   async function behindProxy(names = ['api.example']) {
     const tls = await certificate(names);
     const api = await scriptedApi(accept, { tls });
-    const tunnels = [];
-    const server = http.createServer().on('connect', (req, socket) => {
-      if (req.headers['proxy-authorization'] !== `Basic ${btoa('user:p@ss')}`)
-        return socket.end('HTTP/1.1 407 No\r\n\r\n');
-      tunnels.push(req.url);
-      socket.write('HTTP/1.1 200 OK\r\n\r\n');
-      socket.pipe(net.connect(api.port, '127.0.0.1').on('error', () => {})).pipe(socket);
-    });
-    const { port } = await serve(server);
+    const { port, tunnels } = await connectProxy(api.port, 'user:p@ss');
     return { api, tunnels, env: { LI_CA_FILE: tls.file, HTTPS_PROXY: `http://user:p%40ss@127.0.0.1:${port}` } };
   }
   const REMOTE = { url: 'https://api.example' };

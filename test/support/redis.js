@@ -15,8 +15,6 @@ export async function runRedis(flagsFor = (port) => ['--port', port]) {
   redis.kill = () => redis.signal('SIGKILL') && redis.run.exited;
   redis.cli = (...args) => execFileSync('redis-cli', ['-p', port, ...args], { encoding: 'utf8' }).trim();
   redis.keys = (kind = '*') => redis.cli('KEYS', `*:${kind}`).split('\n').filter(Boolean);
-  /** The number of scripts that clients have run. */
-  redis.scripts = () => Number(/cmdstat_eval:calls=(\d+)/.exec(redis.cli('INFO', 'commandstats'))?.[1] ?? 0);
   await redis.start();
   return redis;
 }

@@ -67,3 +67,16 @@ export async function proxyToBytes(respond, env) {
   const tokens = await scriptedApi();
   return runSidecar(raw, { LI_TOKEN_URL: `${tokens.url}/token`, ...env });
 }
+
+/** A CONNECT proxy whose tunnels all lead to a local port, whatever host is asked for. */
+export async function connectProxy(port, login) {
+  const tunnels = [];
+  const server = http.createServer().on('connect', (req, socket) => {
+    if (login && req.headers['proxy-authorization'] !== `Basic ${btoa(login)}`)
+      return socket.end('HTTP/1.1 407 No\r\n\r\n');
+    tunnels.push(req.url);
+    socket.write('HTTP/1.1 200 OK\r\n\r\n');
+    socket.pipe(net.connect(port, '127.0.0.1').on('error', () => {})).pipe(socket);
+  });
+  return { ...(await serve(server)), tunnels };
+}
