@@ -1,0 +1,267 @@
+# promtool test rules config/prometheus/rules.test.yaml
+# Each case lists all that fires at a moment, so it also shows that the other alerts stay quiet.
+rule_files: [rules.yaml]
+evaluation_interval: 1m
+
+tests:
+  - name: a healthy sidecar raises nothing
+    interval: 1m
+    input_series:
+      - &up
+        series: up{job="li-token-proxy", pod="one"}
+        values: 1x30
+      - series: li_proxy_credentials_rejected{account="a", subsite="LI", pod="one"}
+        values: 0x30
+      - series: li_proxy_token_consecutive_failures{account="a", subsite="LI", pod="one"}
+        values: 0x30
+      - series: li_proxy_token_expiry_timestamp_seconds{account="a", subsite="LI", pod="one"}
+        values: 3600x30
+      - series: li_proxy_redis_up{pod="one"}
+        values: 1x30
+      - series: li_proxy_errors_total{account="a", reason="rate_limited", pod="one"}
+        values: 0x30
+      - series: li_proxy_requests_total{account="a", code="200", pod="one"}
+        values: 0+60x30
+      - series: li_proxy_requests_total{account="a", code="404", pod="one"}
+        values: 0+60x30
+    promql_expr_test:
+      - expr: &firing count by (alertname, severity) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples: []
+
+  - name: rejected credentials are one alert for all replicas, and not also a failing renewal
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_credentials_rejected{account="a", subsite="LI", pod="one"}
+        values: 1x5 0x5
+      - series: li_proxy_credentials_rejected{account="a", subsite="LI", pod="two"}
+        values: 1x5 0x5
+      - series: li_proxy_token_consecutive_failures{account="a", subsite="LI", pod="one"}
+        values: 3x5 0x5
+      - series: li_proxy_token_expiry_timestamp_seconds{account="a", subsite="LI", pod="one"}
+        values: 3600x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 1m, exp_samples: [] }
+      - { expr: *firing, eval_time: 6m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 2m
+        exp_samples:
+          - labels: '{alertname="LiProxyCredentialsRejected", severity="critical"}'
+            value: 1
+
+  - name: a failing renewal warns while the token lives
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_token_consecutive_failures{account="a", subsite="LI", pod="one"}
+        values: 2 2 6 8 0
+      - series: li_proxy_token_expiry_timestamp_seconds{account="a", subsite="LI", pod="one"}
+        values: 3600x4
+      - series: li_proxy_credentials_rejected{account="a", subsite="LI", pod="one"}
+        values: 0x4
+    promql_expr_test:
+      - { expr: *firing, eval_time: 1m, exp_samples: [] }
+      - { expr: *firing, eval_time: 2m, exp_samples: [] }
+      - { expr: *firing, eval_time: 4m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 3m
+        exp_samples:
+          - labels: '{alertname="LiProxyRenewalFailing", severity="warning"}'
+            value: 1
+
+  - name: without a token the warning gives way to a critical alert
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_token_consecutive_failures{account="a", subsite="LI", pod="one"}
+        values: 9x3 0
+      - series: li_proxy_token_expiry_timestamp_seconds{account="a", subsite="LI", pod="one"}
+        values: 0x3 3600
+    promql_expr_test:
+      - { expr: *firing, eval_time: 0m, exp_samples: [] }
+      - { expr: *firing, eval_time: 4m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 1m
+        exp_samples:
+          - labels: '{alertname="LiProxyNoToken", severity="critical"}'
+            value: 1
+
+  - name: 5xx and 401 together make the error rate
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="200", pod="one"}
+        values: 0+94x30
+      - series: li_proxy_requests_total{account="a", code="502", pod="one"}
+        values: 0+3x30
+      - series: li_proxy_requests_total{account="a", code="401", pod="one"}
+        values: 0+3x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 5m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 7m
+        exp_samples:
+          - labels: '{alertname="LiProxyHighErrorRate", severity="critical"}'
+            value: 1
+
+  - name: 4% of errors raise nothing
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="200", pod="one"}
+        values: 0+96x30
+      - series: li_proxy_requests_total{account="a", code="502", pod="one"}
+        values: 0+4x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 20m, exp_samples: [] }
+
+  - name: a quiet app's odd error raises nothing
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="502", pod="one"}
+        values: 0 1 1 1 2 2 2 3 3 3 4
+    promql_expr_test:
+      - { expr: *firing, eval_time: 8m, exp_samples: [] }
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+
+  - name: a sidecar that stays away is down
+    interval: 1m
+    input_series:
+      - *up
+      - series: up{job="li-token-proxy", pod="two"}
+        values: 0x5 1
+      - series: up{job="other", pod="three"}
+        values: 0x6
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m, exp_samples: [] }
+      - { expr: *firing, eval_time: 6m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 3m
+        exp_samples:
+          - labels: '{alertname="LiProxySidecarDown", severity="critical"}'
+            value: 1
+
+  - name: having no target at all is noticed
+    interval: 1m
+    input_series:
+      - series: up{job="other", pod="one"}
+        values: 1x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 14m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - labels: '{alertname="LiProxyNotScraped", severity="warning"}'
+            value: 1
+
+  - name: Redis that stays away warns
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_redis_up{pod="one"}
+        values: 0x6 1
+    promql_expr_test:
+      - { expr: *firing, eval_time: 4m, exp_samples: [] }
+      - { expr: *firing, eval_time: 7m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - labels: '{alertname="LiProxyRedisDown", severity="warning"}'
+            value: 1
+
+  - name: long waits in the queue warn
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_queue_wait_seconds_bucket{account="a", le="5", pod="one"}
+        values: 0+90x30
+      - series: li_proxy_queue_wait_seconds_bucket{account="a", le="10", pod="one"}
+        values: 0+100x30
+      - series: li_proxy_queue_wait_seconds_bucket{account="a", le="+Inf", pod="one"}
+        values: 0+100x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 12m
+        exp_samples:
+          - labels: '{alertname="LiProxyQueueSlow", severity="warning"}'
+            value: 1
+
+  - name: short waits raise nothing
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_queue_wait_seconds_bucket{account="a", le="5", pod="one"}
+        values: 0+99x30
+      - series: li_proxy_queue_wait_seconds_bucket{account="a", le="10", pod="one"}
+        values: 0+100x30
+      - series: li_proxy_queue_wait_seconds_bucket{account="a", le="+Inf", pod="one"}
+        values: 0+100x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 20m, exp_samples: [] }
+
+  - name: the sidecar's own 429s are not blamed on the API
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="429", pod="one"}
+        values: 0+10x30
+      - series: li_proxy_errors_total{account="a", reason="rate_limited", pod="one"}
+        values: 0+10x30
+      - series: li_proxy_replays_total{account="a", reason="rate_limited", pod="one"}
+        values: 0x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 12m
+        exp_samples:
+          - labels: '{alertname="LiProxyOverBudget", severity="warning"}'
+            value: 1
+
+  - name: one burst over the budget raises nothing
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_errors_total{account="a", reason="rate_limited", pod="one"}
+        values: 0 500x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 5m, exp_samples: [] }
+      - { expr: *firing, eval_time: 12m, exp_samples: [] }
+
+  - name: the API's 429s warn when they reach the app
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="200", pod="one"}
+        values: 0+90x30
+      - series: li_proxy_requests_total{account="a", code="429", pod="one"}
+        values: 0+10x30
+      - series: li_proxy_errors_total{account="a", reason="rate_limited", pod="one"}
+        values: 0x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 12m
+        exp_samples:
+          - labels: '{alertname="LiProxyThrottledByApi", severity="warning"}'
+            value: 1
+
+  - name: the API's 429s warn when replays hide them
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="200", pod="one"}
+        values: 0+90x30
+      - series: li_proxy_replays_total{account="a", reason="rate_limited", pod="one"}
+        values: 0+10x30
+      - series: li_proxy_errors_total{account="a", reason="rate_limited", pod="one"}
+        values: 0x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 12m
+        exp_samples:
+          - labels: '{alertname="LiProxyThrottledByApi", severity="warning"}'
+            value: 1
