@@ -1,0 +1,98 @@
+# An app with a native sidecar, for Kubernetes 1.29 and later.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: li-example
+spec:
+  selector:
+    matchLabels:
+      app: li-example
+  template:
+    metadata:
+      labels:
+        app: li-example
+        # The PodMonitor finds pods by this label.
+        li-token-proxy: enabled
+      annotations:
+        # For kubectl logs and exec.
+        kubectl.kubernetes.io/default-container: app
+    spec:
+      # With a service account token, the app might read the Secret through the API.
+      automountServiceAccountToken: false
+      initContainers:
+        - name: li-token-proxy
+          # Makes it a native sidecar: it starts before the app, and is stopped after it.
+          restartPolicy: Always
+          # copy of ../../sidecar/patch.yaml container
+          # A placeholder: rename it with images: in your kustomization.yaml.
+          image: li-token-proxy
+          ports:
+            # For probes and Prometheus. The proxy port, 8642, is on the pod's loopback only.
+            - name: li-admin
+              containerPort: 8643
+          # Passes with the first token, or after 10 s of an outage. Rejected credentials stop a rollout here.
+          startupProbe:
+            httpGet: { path: /startupz, port: li-admin }
+            periodSeconds: 1
+            timeoutSeconds: 3
+            # Ten minutes: a restart would only reset the back-off that spares the account.
+            failureThreshold: 600
+          # Never depends on the vendor.
+          livenessProbe:
+            httpGet: { path: /livez, port: li-admin }
+            timeoutSeconds: 3
+          # No readinessProbe: in an outage at the vendor it would take the whole app out of service.
+          resources:
+            requests: { cpu: 20m, memory: 96Mi }
+            # No CPU limit: throttling would delay the app's calls.
+            limits: { memory: 256Mi }
+          # Meets the restricted Pod Security profile, whatever the pod itself sets.
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+            seccompProfile: { type: RuntimeDefault }
+          volumeMounts:
+            # Mounted in this container only. No subPath, which would cut it off from updates.
+            - name: li-credentials
+              mountPath: /etc/li-token-proxy
+              readOnly: true
+          env:
+            # Files, unlike variables, follow a changed Secret without a restart.
+            - name: LI_CLIENT_ID_FILE
+              value: /etc/li-token-proxy/client-id
+            - name: LI_CLIENT_SECRET_FILE
+              value: /etc/li-token-proxy/client-secret
+          # end copy
+      containers:
+        # Put your app here. This stand-in borrows the sidecar's image for its Node.
+        - name: app
+          image: li-token-proxy
+          command: [/nodejs/bin/node, --input-type=module, --eval]
+          args:
+            - |
+              process.on('SIGTERM', () => process.exit());
+              while (true) {
+                const answer = await fetch(process.env.LI_ENDPOINT + '/search?q=huurrecht&rows=1');
+                console.log('The search got', answer.status);
+                await new Promise((resolve) => setTimeout(resolve, 60_000));
+              }
+          env:
+            # All that the app needs to know.
+            - name: LI_ENDPOINT
+              value: http://localhost:8642
+          # The restricted Pod Security profile holds for every container.
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+            seccompProfile: { type: RuntimeDefault }
+      # copy of ../../sidecar/patch.yaml volumes
+      volumes:
+        - name: li-credentials
+          secret:
+            secretName: li-token-proxy
+      # end copy

@@ -1,0 +1,6 @@
+# Scraping and alerts, for the Prometheus Operator. Apply it once in a cluster.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - pod-monitor.yaml
+  - prometheus-rule.yaml
