@@ -1,0 +1,28 @@
+import { NoOperationTraceWriter, parseWorkflow } from '@actions/workflow-parser';
+import { parse } from 'yaml';
+import { output, readSource } from './support/programs.js';
+
+const source = readSource('.github/workflows/ci.yml');
+const { jobs } = parse(source);
+
+const faultsIn = (content) =>
+  parseWorkflow({ name: 'ci.yml', content }, new NoOperationTraceWriter())
+    .context.errors.getErrors()
+    .map(({ message }) => message);
+
+test("GitHub's parser accepts the workflow, and would not with a misspelt key", () => {
+  expect(faultsIn(source)).toEqual([]);
+  expect(faultsIn(source.replace('needs:', 'need:'))).toEqual([expect.stringContaining("'need'")]);
+});
+
+test('only a tag that passed .ci/run is published', () => {
+  expect(jobs.publish.if).toBe("github.ref_type == 'tag'");
+  expect(jobs[jobs.publish.needs].steps.at(-1).run).toBe('bash .ci/run');
+});
+
+test("a tag other than the package's version is not published", async () => {
+  const { run } = jobs.publish.steps.find((step) => step.run);
+  const check = (tag) => output('bash', ['-c', run], { env: { GITHUB_REF_NAME: tag } });
+  await check(`v${JSON.parse(readSource('package.json')).version}`);
+  await expect(check('v0.0.0')).rejects.toThrow('ended with 1');
+});
