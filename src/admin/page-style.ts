@@ -2,7 +2,7 @@ import { html } from './html.ts';
 
 export const STYLE = html`<style>
 :root { color-scheme: light dark; --page: #f5f6f8; --card: #fff; --text: #1b1f24; --dim: #59636e; --line: #d8dde3;
-  --good: #16753a; --warn: #8a5a00; --bad: #c0262d }
+  --good: #16753a; --warn: #935c00; --bad: #c0262d }
 @media (prefers-color-scheme: dark) {
   :root { --page: #0f1318; --card: #191f27; --text: #e6eaef; --dim: #9aa5b1; --line: #323b47;
     --good: #4cc573; --warn: #e5b040; --bad: #ff7d78 }
@@ -10,6 +10,8 @@ export const STYLE = html`<style>
 body { margin: 0 auto; max-width: 54rem; padding: 1.5rem 1rem; font: 15px/1.5 system-ui, sans-serif;
   background: var(--page); color: var(--text); overflow-wrap: anywhere }
 h1, h2, h3, p { margin: 0 }
+header { padding: 1rem 1.25rem; border-radius: .6rem }
+header, .error { background: color-mix(in srgb, var(--tone) 9%, var(--card)) }
 h1 { font-size: 1.9rem; color: var(--tone) }
 h1::before { content: ""; display: inline-block; width: .65em; height: .65em; margin-right: .4em; border-radius: 50%;
   background: var(--tone) }
@@ -22,15 +24,22 @@ section { margin: 1.25rem 0; padding: 1rem 1.25rem; background: var(--card); bor
 .degraded, .stopping, .failed { --tone: var(--warn) }
 .down, .rejected { --tone: var(--bad) }
 .dim, th { color: var(--dim); font-size: .875rem; font-weight: normal }
-.bar { position: relative; height: .9rem; margin: .6rem 0; border-radius: .25rem; background: var(--line) }
+.bar { position: relative; height: .9rem; margin: .45rem 0; border-radius: .25rem; background: var(--line) }
 .left { position: absolute; inset: 0 0 0 auto; border-radius: inherit; background: var(--tone) }
-.mark { position: absolute; top: -.3rem; bottom: -.3rem; width: 3px; background: var(--text) }
+.mark { position: absolute; top: -.3rem; bottom: -.3rem; width: 3px; margin-left: -1px; background: var(--text) }
+/* Shifted back by the same share of its own width, the label stays over the mark and inside the card. */
+.next { position: relative; left: var(--at); translate: calc(-1 * var(--at)); width: fit-content; margin-top: .25rem }
 .legend { display: flex; flex-wrap: wrap; gap: 0 1rem; justify-content: space-between }
-.error { margin-top: .75rem; padding: .25rem .9rem; border-left: 4px solid var(--tone) }
-.scroll { overflow-x: auto }
+.error { margin-top: .75rem; padding: .6rem .9rem; border-left: 4px solid var(--tone) }
+.error p + p { margin-top: .35rem }
 table { width: 100%; border-collapse: collapse; font-size: .875rem }
 th, td { padding: .3rem .9rem .3rem 0; text-align: left; vertical-align: top; white-space: nowrap }
 td { border-top: 1px solid var(--line) }
 td b { color: var(--tone) }
-td:last-child { width: 100%; min-width: 12rem; white-space: normal }
+td:last-child { width: 100%; padding-right: 0; white-space: normal }
+@media (max-width: 42rem) {
+  thead { display: none }
+  tr { display: flex; flex-wrap: wrap; gap: 0 .7rem; padding: .4rem 0; border-top: 1px solid var(--line) }
+  td { padding: 0; border: 0 }
+}
 </style>`;

@@ -23,9 +23,9 @@ export function renderPage({ health, version, time, startedAt, redis, accounts }
   return html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="refresh" content="5"><title>${headline} - li-token-proxy</title>${STYLE}</head>
-<body><header class="${health}"><p class="dim">li-token-proxy ${version}</p><h1>${headline}</h1><p>${summary}</p>
-${redis === 'down' && redisNote}</header>
-<main>${accounts.map((account) => accountCard(account, now))}</main>
+<body><header class="${health}"><p class="dim">li-token-proxy ${version}</p><h1>${headline}</h1><p>${summary}</p></header>
+<main>${accounts.map((account) => accountCard(account, now))}
+${redis === 'down' && html`<section class="degraded"><h2>Redis</h2>${redisNote}</section>`}</main>
 <footer class="dim">Up for ${formatDuration(now - Date.parse(startedAt))}. Redis is ${redis}. Times are UTC.
 <a href="status">JSON</a>, <a href="metrics">metrics</a>.</footer></body></html>`.text;
 }
@@ -33,9 +33,7 @@ ${redis === 'down' && redisNote}</header>
 function accountCard({ name, clientId, upstream, tokens, recentCalls }: AccountStatus, now: number): Html {
   return html`<section><h2>Account ${name}</h2><p class="dim">${clientId} at ${upstream}</p>
 ${tokens.map((token) => tokenPanel(token, now))}
-<h3>Recent token calls</h3><div class="scroll"><table>
-<tr><th>Time</th><th>Subsite</th><th>Trigger</th><th>Outcome</th><th>Took</th><th>Detail</th></tr>
-${recentCalls.map(callRow)}</table></div></section>`;
+<h3>Recent token calls</h3>${callTable(recentCalls)}</section>`;
 }
 
 function tokenPanel({ subsite, issuedAt, expiresAt, nextCallAt, error }: TokenStatus, now: number): Html {
@@ -50,14 +48,21 @@ function tokenPanel({ subsite, issuedAt, expiresAt, nextCallAt, error }: TokenSt
   const percent = (moment: number): number => Math.round(Math.min(1, (moment - from) / (until - from)) * 100);
   const left = `${formatDuration(until - now)} left`;
   return html`<div class="${error ? 'degraded' : 'healthy'}"><h3>Subsite ${subsite}: ${left} on the token</h3>
+<p class="next dim" style="--at:${percent(nextAt)}%">${next}</p>
 <div class="bar" role="img" aria-label="${left}, ${next}"><div class="left" style="width:${100 - percent(now)}%"></div>
 <div class="mark" style="left:${percent(nextAt)}%"></div></div>
-<p class="legend dim"><span>issued ${timeOfDay(issuedAt)}</span><span>the mark: ${next}</span>
+<p class="legend dim"><span>issued ${timeOfDay(issuedAt)}</span>
 <span>expires ${timeOfDay(expiresAt)}</span></p>${trouble}</div>`;
 }
 
 function notice(cause: string, advice: string): Html {
   return html`<div class="error" role="alert"><p>${cause}</p><p><b>What to do:</b> ${advice}</p></div>`;
+}
+
+function callTable(calls: CallStatus[]): Html {
+  if (calls.length === 0) return html`<p class="dim">The first one is under way.</p>`;
+  return html`<table><thead><tr><th>Time</th><th>Subsite</th><th>Trigger</th><th>Outcome</th><th>Took</th><th>Detail</th></tr>
+</thead><tbody>${calls.map(callRow)}</tbody></table>`;
 }
 
 function callRow({ at, subsite, trigger, outcome, adopted, milliseconds, detail }: CallStatus): Html {

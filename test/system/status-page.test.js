@@ -1,0 +1,134 @@
+import { afterwards } from '../support/cleanup.js';
+import { freePort } from '../support/http.js';
+import { runSidecar, skippingClock } from '../support/sidecar.js';
+import { runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
+import { startBrowser } from './support/browser.js';
+
+let browser;
+beforeAll(async () => {
+  browser = await startBrowser();
+});
+afterAll(() => browser?.close());
+
+async function visit({ adminUrl }, options) {
+  const page = await browser.newPage(options);
+  afterwards(() => page.close());
+  const [requests, complaints] = [[], []];
+  page.on('request', (request) => requests.push(request.url()));
+  page.on('console', (message) => complaints.push(message.text()));
+  await page.goto(adminUrl);
+  return { page, requests, complaints, text: (selector) => page.locator(selector).first().innerText() };
+}
+
+async function rejected() {
+  const sidecar = await runSidecar(await runSimulator(), { LI_CLIENT_SECRET: 'wrong' }, { ready: false });
+  await sidecar.logged('credentials rejected');
+  return sidecar;
+}
+
+/** It holds a token, and its last token call failed. */
+async function failingToRenew() {
+  const simulator = await runSimulator();
+  const sidecar = await runSidecar(simulator);
+  simulator.behaviour.tokenStatus = 503;
+  simulator.tokens.revoke();
+  await sidecar.call('/search');
+  return sidecar;
+}
+
+/** Relative luminance, as WCAG 2 defines it, of a colour as CSS computes it. */
+function luminance(colour) {
+  const scale = colour.startsWith('rgb') ? 255 : 1;
+  const [r, g, b] = colour.match(/[\d.]+/g).map((part) => {
+    const value = part / scale;
+    return value <= 0.04045 ? value / 12.92 : ((value + 0.055) / 1.055) ** 2.4;
+  });
+  return 0.2126 * r + 0.7152 * g + 0.0722 * b;
+}
+
+test('a healthy sidecar says so, lists its token call, and loads nothing else', async () => {
+  const sidecar = await runSidecar(await runSimulator());
+  const { page, text, requests, complaints } = await visit(sidecar);
+  expect([await text('h1'), await page.title()]).toEqual(['Healthy', 'Healthy - li-token-proxy']);
+  expect(await text('tbody tr')).toMatch(/LI\s+startup\s+success/);
+  expect(await page.getByRole('alert').count()).toBe(0);
+  expect([[...new Set(requests)], complaints]).toEqual([[`${sidecar.adminUrl}/`], []]);
+});
+
+test("the bar shows what is left of the token's life, and the mark its renewal", async () => {
+  const clock = skippingClock();
+  const sidecar = await runSidecar(await runSimulator({ tokenLifetime: 3600 }), {}, { clock });
+  clock.skip(900_000);
+  const { page } = await visit(sidecar);
+  const [bar, left, mark, label] = await Promise.all(
+    ['.bar', '.left', '.mark', '.next'].map((selector) => page.locator(selector).boundingBox()),
+  );
+  expect(left.width / bar.width).toBeCloseTo(0.75, 1);
+  expect((mark.x - bar.x) / bar.width).toBeGreaterThan(0.39);
+  expect((mark.x - bar.x) / bar.width).toBeLessThan(0.51);
+  expect(label.x).toBeLessThan(mark.x);
+  expect(label.x + label.width).toBeGreaterThan(mark.x);
+});
+
+test('a failing renewal shows its cause and what to do', async () => {
+  const { text } = await visit(await failingToRenew());
+  expect(await text('h1')).toBe('Degraded');
+  expect(await text('[role=alert]')).toMatch(/answered 503.*ErrorId.*What to do: The fault is the vendor's/s);
+  expect(await text('tbody')).toMatch(/unauthorized\s+failed/);
+});
+
+test('rejected credentials show the settings to check', async () => {
+  const { text } = await visit(await rejected());
+  expect(await text('h1')).toBe('Down');
+  expect(await text('[role=alert]')).toMatch(/invalid_client.*What to do: .*LI_CLIENT_SECRET/s);
+});
+
+test('a Redis that is away shows as degraded', async () => {
+  const sidecar = await runSidecar(await runSimulator(), { LI_REDIS_URL: `redis://127.0.0.1:${await freePort()}` });
+  await sidecar.logged('Redis is unavailable');
+  const { text } = await visit(sidecar);
+  expect([await text('h1'), await text('[role=alert]')]).toEqual(['Degraded', expect.stringContaining('LI_REDIS_URL')]);
+});
+
+test('an open page follows the sidecar from its first token call on, without scripts', async () => {
+  const held = [];
+  const api = await scriptedApi(undefined, { onToken: (res) => held.push(res) });
+  const { page, text } = await visit(await runSidecar(api, {}, { ready: false }), { javaScriptEnabled: false });
+  expect(await text('main')).toContain('The first one is under way.');
+  api.grant(held[0]);
+  await page.getByRole('heading', { name: 'Healthy' }).waitFor();
+  expect(await text('tbody')).toContain('success');
+});
+
+test("it shows no token, secret or whole client id, and the vendor's markup only as text", async () => {
+  const api = await scriptedApi((_req, res) => sendJson(res, 401, {}));
+  const sidecar = await runSidecar(api);
+  api.onToken = (res) => sendJson(res, 500, { Message: '<h1>token-1 simulator-secret app@example.com</h1>' });
+  await sidecar.call('/search?q=confidential');
+  const { page, text } = await visit(sidecar);
+  expect(await text('[role=alert]')).toContain('<h1>');
+  expect(await page.locator('h1').count()).toBe(1);
+  expect(await page.content()).not.toMatch(/token-1|simulator-secret|app@example|confidential/);
+});
+
+test.each(['light', 'dark'])('in a %s theme all text has a contrast of at least 4.5', async (colorScheme) => {
+  for (const sidecar of [await runSidecar(await runSimulator()), await failingToRenew(), await rejected()]) {
+    const { page } = await visit(sidecar, { colorScheme });
+    const pairs = await page.locator('h1, h2, h3, p, th, td, b, footer').evaluateAll((elements) => {
+      const behind = (element) => {
+        const colour = getComputedStyle(element).backgroundColor;
+        return colour === 'rgba(0, 0, 0, 0)' ? behind(element.parentElement) : colour;
+      };
+      return elements.map((element) => [getComputedStyle(element).color, behind(element)]);
+    });
+    expect(pairs.length).toBeGreaterThan(10);
+    for (const [ink, paper] of pairs.map((pair) => pair.map((colour) => luminance(colour) + 0.05))) {
+      expect(colorScheme === 'dark' ? ink / paper : paper / ink).toBeGreaterThanOrEqual(4.5);
+    }
+  }
+});
+
+test('it fits a narrow window', async () => {
+  const { page } = await visit(await failingToRenew(), { viewport: { width: 360, height: 640 } });
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
+});
