@@ -54,6 +54,7 @@ async function gather(
   } catch (error) {
     if (!(error instanceof Invalid)) throw error;
     findings.problems.add(`${path?.label} is ${JSON.stringify(path?.text)}: ${error.message}.`);
+    findings.isFileUnread = true;
   }
   return { layers: [flags, variables, file.top], entries: file.accounts };
 }
@@ -73,7 +74,8 @@ function valuesOf(resolved: Map<Key, Resolved>): Values {
 }
 
 function toAccount(name: string, resolved: Map<Key, Resolved>, findings: Findings, where?: string): AccountSettings {
-  for (const [key] of ENTRIES.filter(([key, { required }]) => required && !resolved.has(key))) {
+  const missing = ENTRIES.filter(([key, { required }]) => required && !resolved.has(key) && !findings.isFileUnread);
+  for (const [key] of missing) {
     const variable = variableOf(key);
     const typo = findings.misspellings.get(variable) ?? findings.misspellings.get(`${variable}_FILE`);
     const advice = typo

@@ -17,7 +17,7 @@ const UNITS: Record<string, number> = {
   ...Object.fromEntries(['d', 'day', 'days'].map((name) => [name, 86_400_000])),
 };
 const LONGEST_DURATION = 86_400_000;
-const NUMBER = /^(\d+(\.\d+)?|\.\d+)$/;
+const NUMBER = /^(\d+(\.\d+)?|\.\d+)(e[+-]?\d+)?$/i;
 
 /** NaN for anything but a sum of terms such as `1m30s`, or a bare number of seconds. */
 function toMilliseconds(text: string): number {

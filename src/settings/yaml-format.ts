@@ -1,6 +1,13 @@
 import { LineCounter, parseAllDocuments, visit } from 'yaml';
 import { Invalid } from './parsers.ts';
 
+/** What pasting from a web page or another tool leaves behind, and the parser has no good words for. */
+const STRAYS: [RegExp, string][] = [
+  [/\u00a0/, 'a no-break space'],
+  [/^\s*```/, 'a Markdown fence'],
+  [/^\s*\/[/*]/, 'a comment that does not start with #'],
+];
+
 /** YAML or JSON, with every scalar but null as the text that was written: a secret `0123` stays `0123`. */
 export function parseYaml(text: string): unknown {
   const lineCounter = new LineCounter();
@@ -12,7 +19,8 @@ export function parseYaml(text: string): unknown {
   const [error] = [...documents].flatMap(({ errors, warnings }) => [...errors, ...warnings]);
   if (error) {
     const { line, col } = lineCounter.linePos(error.pos[0]);
-    const what = error.code.toLowerCase().replaceAll('_', ' ');
+    const source = text.split('\n')[line - 1] ?? '';
+    const what = STRAYS.find(([pattern]) => pattern.test(source))?.[1] ?? error.code.toLowerCase().replaceAll('_', ' ');
     throw new Invalid(`not valid YAML or JSON at line ${line}, column ${col} (${what}); check indentation and quotes`);
   }
   if (!document) return {};

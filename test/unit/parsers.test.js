@@ -19,6 +19,7 @@ test.each([
   ['boolean', '1', true],
   ['boolean', 'Off', false],
   ['share', '75%', 0.75],
+  ['share', '6E-01', 0.6],
   ['address', '8642', { host: 'localhost', port: 8642 }],
   ['address', ':8643', { host: '', port: 8643 }],
   ['address', 'LOCALHOST:1', { host: 'localhost', port: 1 }],
@@ -33,7 +34,7 @@ test.each([
 });
 
 test.each([
-  ...['-1s', '1x', '1m30', 's', '1,5s', '25h', '1e3', '1constructor'].map((text) => ['duration', text]),
+  ...['-1s', '1x', '1m30', 's', '1,5s', '25h', '1e999', '1constructor'].map((text) => ['duration', text]),
   ...['localhost', 'a:65536', '::1:80', '[x]:80', 'tcp://10.0.0.1:80', 'a:-1'].map((text) => ['address', text]),
   ...['api.example', 'ftp://a', 'https://u:p@a', 'https://a/?x', 'https://a/#x', 'https://a b'].map((text) => [
     'baseUrl',

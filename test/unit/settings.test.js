@@ -118,6 +118,10 @@ test('every problem is named at once, with what was given and what would do', as
   expect(message).toMatch(/LI_CLIENT_ID is missing[\s\S]*LI_CLIENT_SECRET is missing/);
 });
 
+test('credentials are not called missing when the file that may hold them cannot be read', async () => {
+  expect(await complaint({ LI_CONFIG: tempFile('li.yaml', 'a: [') })).not.toContain('LI_CLIENT_ID');
+});
+
 test('a missing secret points at its misspelling', async () => {
   expect(await complaint({ LI_CLIENT_ID: 'a', LI_CLIENT_SECERT: 'x' })).toMatch(
     /LI_CLIENT_SECRET is missing.*LI_CLIENT_SECERT/,
@@ -163,6 +167,8 @@ test.each([
   ['li.yaml', 'LI_SUBSITE: x', /Did you mean subsite/],
   ['li.yaml', 'subsite: A\nsubsite: B', /line 2.*duplicate key/],
   ['li.yaml', 'listen: {a: b}', /single value/],
+  ['li.yaml', 'subsite:\u00a0A\nlisten: 1', /line 1.*no-break space/],
+  ['li.json', '// ours\n{"a": 1}', /line 1.*comment/],
   ['li.yaml', '- a', /keys with values/],
   ['li.yaml', 'subsite: A\n---\nsubsite: B', /second/],
   ['li.yaml', 'clientSecret: "MARK\nx: [', /not valid YAML/],
