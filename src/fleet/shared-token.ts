@@ -28,19 +28,33 @@ export class SharedToken implements TokenSource {
   }
 
   async obtain(held: Token | undefined): Promise<Token> {
-    const { endpoint, openStore, tokenTimeout, clock } = this.#options;
-    const store = openStore();
-    // Enough for a holder to die and for its successor to time out.
-    const deadline = clock.now() + tokenTimeout + 2 * LEASE_TIME;
-    for (let view = await store.look(); view && clock.now() < deadline; view = await store.look()) {
+    const store = this.#options.openStore();
+    for await (const view of this.#watch(store)) {
       const newer = this.#newerThan(held, view);
       if (newer) return newer;
       if (view.failure && view.failure.retryAt > view.now) throw adoptFailure(view.failure, view.now);
       const lease = !view.isLeased && (await store.claim(view));
       if (lease) return this.#lead(store, lease, view, held);
+    }
+    return this.#options.endpoint.obtain(held);
+  }
+
+  async adopt(held: Token | undefined): Promise<Token | undefined> {
+    for await (const view of this.#watch(this.#options.openStore())) {
+      const newer = this.#newerThan(held, view);
+      if (newer || !view.isLeased) return newer;
+    }
+    return undefined;
+  }
+
+  /** Looks again and again, until Redis is gone or there was time for a holder to die and its successor to time out. */
+  async *#watch(store: TokenStore): AsyncGenerator<View> {
+    const { tokenTimeout, clock } = this.#options;
+    const deadline = clock.now() + tokenTimeout + 2 * LEASE_TIME;
+    for (let view = await store.look(); view && clock.now() < deadline; view = await store.look()) {
+      yield view;
       await sleep(clock, POLL_INTERVAL);
     }
-    return endpoint.obtain(held);
   }
 
   async #lead(store: TokenStore, lease: Lease, before: View, held: Token | undefined): Promise<Token> {

@@ -27,7 +27,6 @@ export class Exchange {
   readonly #outgoing: Outgoing;
   readonly #arrivedAt: number;
   readonly #appHost: string | undefined;
-  /** A request is replayed once at most for each reason. */
   readonly #replays: ReplayReason[] = [];
   #attempt: Attempt | undefined;
   #place: Place | undefined;
@@ -67,6 +66,7 @@ export class Exchange {
   }
 
   async #waitForToken(): Promise<void> {
+    this.#outgoing.body.readAhead();
     const token = await this.#keeper.wait();
     this.#context.events.lookup(token ? 'waited' : 'failed');
     if (!token) throw this.#noToken();
@@ -75,7 +75,7 @@ export class Exchange {
   async #waitForTurn(): Promise<void> {
     const wait = await this.#queue();
     if (wait === undefined) return;
-    const detail = `Under LI_RATE_LIMIT its turn is ${formatDuration(wait)} away, which is past LI_QUEUE_TIMEOUT.`;
+    const detail = `Its turn is ${formatDuration(wait)} away, past LI_QUEUE_TIMEOUT: LI_RATE_LIMIT is used up, or the API asked for a pause.`;
     throw new Problem('rate_limited', detail, { retryAfter: wait });
   }
 
@@ -83,6 +83,7 @@ export class Exchange {
   async #queue(): Promise<number | undefined> {
     const { pacer } = this.#context;
     if (!pacer || this.#isClosed) return undefined;
+    this.#outgoing.body.readAhead();
     this.#place = pacer.join(this.#arrivedAt);
     const outcome = await this.#place.outcome;
     if (typeof outcome === 'number') return outcome;
@@ -101,15 +102,19 @@ export class Exchange {
   /** Also tells the keeper and the pacer what this answer means for them. */
   #reasonToReplay({ answer, token, isStale }: Attempt): ReplayReason | undefined {
     const { pacer, clock } = this.#context;
-    const status = answer?.statusCode;
-    if (status && token && this.#replays.includes('unauthorized')) this.#keeper.replayed(token, status !== 401);
-    if (answer && status === 429) pacer?.hold(retryAfterOf(answer.headers, clock.wall()) ?? DEFAULT_HOLD);
+    const spent = (reason: ReplayReason): number => this.#replays.filter((each) => each === reason).length;
+    if (!answer || !token) {
+      return isStale && IDEMPOTENT.has(this.#req.method) && !spent('stale_connection') ? 'stale_connection' : undefined;
+    }
+    const isRefused = answer.statusCode === 401;
+    // A token that another replica fetched before this request came may have been revoked since, like the first.
+    const allowed = token.adopted && token.askedAt < this.#arrivedAt ? 2 : 1;
+    if (isRefused && spent('unauthorized') < allowed) return 'unauthorized';
+    if (this.#replays.includes('unauthorized')) this.#keeper.replayed(token, !isRefused);
 
-    let reason: ReplayReason | undefined;
-    if (status === 401) reason = 'unauthorized';
-    else if (status === 429 && pacer) reason = 'rate_limited';
-    else if (isStale && IDEMPOTENT.has(this.#req.method)) reason = 'stale_connection';
-    return reason && !this.#replays.includes(reason) ? reason : undefined;
+    if (answer.statusCode !== 429 || !pacer) return undefined;
+    pacer.hold(retryAfterOf(answer.headers, clock.wall()) ?? DEFAULT_HOLD);
+    return spent('rate_limited') ? undefined : 'rate_limited';
   }
 
   /** The first answer stays unread meanwhile: if there can be no replay, the app gets that one. */

@@ -52,14 +52,18 @@ export function readAnswer(status: number, text: string, secrets: string[]): Gra
 function readRefusal(status: number, json: unknown, secrets: string[]): TokenFailure {
   const { error, error_description, Code, Message, ErrorId } = Refused.safeParse(json).data ?? {};
   const words = [error, error_description, Code, Message].filter(Boolean).join(': ');
-  const said = [words && quote(words, secrets), ErrorId && `ErrorId ${quote(ErrorId, secrets)}`].filter(Boolean);
+  const said = [
+    words && quote(words, secrets).replace(/\.$/, ''),
+    ErrorId && `ErrorId ${quote(ErrorId, secrets)}`,
+  ].filter(Boolean);
   const answer = said.length > 0 ? `${status} (${said.join('; ')})` : `${status}`;
 
   if ((status === 400 || status === 401) && error && !TRANSIENT_ERRORS.includes(error)) {
+    const isAboutForm = /^invalid_(scope|request|target)$/.test(error);
     return new TokenFailure({
       step: 'credentials',
       cause: `The vendor rejected the credentials with ${answer}.`,
-      advice: 'Check LI_CLIENT_ID, LI_CLIENT_SECRET and LI_SUBSITE, then run li-token-proxy check.',
+      advice: `Check ${isAboutForm ? 'LI_TOKEN_PARAMS and LI_CLIENT_AUTH' : 'LI_CLIENT_ID, LI_CLIENT_SECRET and LI_SUBSITE'}.`,
     });
   }
   if (status >= 300 && status < 400) {

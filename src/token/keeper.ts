@@ -77,9 +77,9 @@ export class TokenKeeper {
   /** The API answered 401 to `refused`. True once there is a newer token to try. */
   async replace(refused: Token): Promise<boolean> {
     const isReplaced = (): boolean => (this.current() ?? refused) !== refused;
-    if (!isReplaced() && !this.#renewal && this.#mayForce(refused)) {
-      this.#forced = { token: refused, at: this.#options.clock.now(), unproven: this.#forced.unproven + 1 };
-      this.#renew('unauthorized');
+    if (!isReplaced() && !this.#renewal) {
+      if (this.#mayForce(refused)) this.#force(refused);
+      else await this.#adopt();
     }
     // Also with a newer token in hand: the call in flight may be about to cancel that one.
     await this.#settled();
@@ -106,6 +106,18 @@ export class TokenKeeper {
     return !this.failure || (token !== refused && !this.failure.rejected && !this.failure.retryAfter);
   }
 
+  #force(refused: Token): void {
+    this.#forced = { token: refused, at: this.#options.clock.now(), unproven: this.#forced.unproven + 1 };
+    this.#renew('unauthorized');
+  }
+
+  /** Costs the vendor nothing, so it is allowed when a call is not. */
+  async #adopt(): Promise<void> {
+    const held = this.newest;
+    const token = await this.#options.source.adopt?.(held);
+    if (token && this.newest === held && !this.#renewal) this.#conclude('unauthorized', token, 0);
+  }
+
   async #settled(): Promise<void> {
     const { clock, settings } = this.#options;
     if (this.#renewal) await within(clock, settings.tokenTimeout + SHORTEST_GAP, this.#renewal);
@@ -114,12 +126,11 @@ export class TokenKeeper {
   /** Starts a call, unless one is in flight. */
   #renew(trigger: Trigger): void {
     if (this.#renewal || this.#stopped) return;
-    this.#cancelTimer?.();
     this.#renewal = this.#call(trigger);
   }
 
   async #call(trigger: Trigger): Promise<void> {
-    const { clock, source, onRenewal } = this.#options;
+    const { clock, source } = this.#options;
     const tooSoon = this.#calledAt + SHORTEST_GAP - clock.now();
     if (tooSoon > 0) await sleep(clock, tooSoon);
     if (this.#secretChanged) this.streak = 0;
@@ -128,14 +139,20 @@ export class TokenKeeper {
 
     const result = await source.obtain(this.newest).catch(TokenFailure.from);
     this.#renewal = undefined;
-    if (this.#stopped) return;
-    const duration = clock.now() - this.#calledAt;
-    this.nextAt = result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration);
-    const nextIn = Math.max(0, this.nextAt - clock.now());
-    this.#cancelTimer = clock.after(nextIn, () => this.#renew(this.failure ? 'retry' : 'scheduled'));
-    onRenewal({ trigger, result, duration, nextIn });
+    this.#conclude(trigger, result, clock.now() - this.#calledAt);
     // The call that just ended carried the old secret.
     if (this.#secretChanged) this.#renew('secret_changed');
+  }
+
+  /** Takes in the result, and sets the timer for the next call. */
+  #conclude(trigger: Trigger, result: Token | TokenFailure, duration: number): void {
+    if (this.#stopped) return;
+    const { clock, onRenewal } = this.#options;
+    this.nextAt = result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration);
+    const nextIn = Math.max(0, this.nextAt - clock.now());
+    this.#cancelTimer?.();
+    this.#cancelTimer = clock.after(nextIn, () => this.#renew(this.failure ? 'retry' : 'scheduled'));
+    onRenewal({ trigger, result, duration, nextIn });
   }
 
   #keep(token: Token, duration: number): number {

@@ -18,6 +18,8 @@ export type Trigger = (typeof TRIGGERS)[number];
 export interface TokenSource {
   /** A token newer than `held`. Rejects with a `TokenFailure`. */
   obtain(held: Token | undefined): Promise<Token>;
+  /** The same without ever calling the vendor: only a token that another replica has fetched. */
+  adopt?(held: Token | undefined): Promise<Token | undefined>;
 }
 
 /** Why there is no new token. Its text is fit for logs, answers and pages. */

@@ -1,8 +1,14 @@
+import { systemClock } from '../../src/common/clock.ts';
+import { Secret } from '../../src/common/secret.ts';
+import { RedisLink } from '../../src/fleet/redis-link.ts';
+import { SharedBudget } from '../../src/fleet/shared-budget.ts';
+import { afterwards } from '../support/cleanup.js';
+import { fakeClock } from '../support/fake-clock.js';
 import { call, connect } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
-import { times, until } from '../support/wait.js';
+import { sleep, times, until } from '../support/wait.js';
 
 import.meta.jest.setTimeout(60_000);
 
@@ -83,3 +89,19 @@ test.each(['SIGKILL', 'SIGSTOP'])(
       ).toBe(5);
   },
 );
+
+test("a replica's tickets keep their order in the line, however late each reaches Redis", async () => {
+  const redis = await runRedis();
+  const link = new RedisLink({ url: { current: new Secret(redis.url) }, clock: systemClock, onChange() {} });
+  link.start();
+  afterwards(() => link.stop());
+  await until(() => link.isUp);
+  const secret = { current: new Secret('made-up') };
+  const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost') };
+  const clock = fakeClock();
+  const budget = new SharedBudget({ link, settings, rate: { count: 1, window: 1000 }, clock });
+  await budget.ask({ id: 2, arrivedAt: 0 }, false);
+  // Time passes for Redis and not for the replica, as when a command is held up on its way.
+  await sleep(20);
+  expect(await budget.ask({ id: 1, arrivedAt: 0 }, true)).toBe(0);
+});

@@ -136,6 +136,25 @@ describe('replicas in this process', () => {
     expect(await replica.metric('token_lookups_total', { result: 'hit' })).toBe(100);
   });
 
+  test('recover when the token that they adopt after a 401 has been revoked too', async () => {
+    const { simulator, join } = await setUp();
+    for (const replica of [await join(), await join()]) {
+      simulator.tokens.revoke();
+      expect((await replica.call('/search')).status).toBe(200);
+    }
+    expect(simulator.counts.tokenCalls).toBe(3);
+  });
+
+  test("adopt another's token also while they may force no renewal", async () => {
+    const { url } = await runRedis();
+    const isNewest = (req) => req.headers.authorization === `Bearer token-${api.tokenCalls.length}`;
+    const api = await scriptedApi((req, res) => res.writeHead(req.url === '/open' && isNewest(req) ? 200 : 401).end());
+    const replicas = await times(2, () => runSidecar(api, { LI_REDIS_URL: url }));
+    for (const replica of replicas) await replica.call('/closed');
+    for (const replica of replicas) expect((await replica.call('/open')).status).toBe(200);
+    expect(api.tokenCalls).toHaveLength(3);
+  });
+
   test('all back off when the credentials are rejected, except one with another secret', async () => {
     const { simulator, join } = await setUp({ clientSecret: 'new' });
     const replicas = await times(5, () => join({ ready: false }));

@@ -140,12 +140,44 @@ test('makes no call once stopped, even from one in flight', async () => {
   const { clock, vendor, keeper } = await startKeeper(undefined, 1000);
   await clock.advance(49_500);
   keeper.stop();
+  await clock.advance(1000);
+  expect(keeper.newest.value.reveal()).toBe('token-1');
   await clock.advance(1e6);
   await keeper.wait();
   expect(vendor.calls).toHaveLength(2);
 });
 
+test('a rejection after an outage starts its own back-off, and is remembered through the next outage', async () => {
+  const outcomes = [outage(), outage(), outage(), rejection(), outage()];
+  const { clock, vendor, keeper } = await startKeeper(() => outcomes.shift());
+  await clock.advance(33_500);
+  expect(vendor.calls.slice(-2)).toEqual([3500, 33_500]);
+  expect(keeper.wasRejected).toBe(true);
+});
+
 describe('after a 401', () => {
+  test('the renewal replaces the one that was planned', async () => {
+    const { clock, vendor, keeper, soon } = await startKeeper();
+    await clock.advance(20_000);
+    await soon(keeper.replace(keeper.current()));
+    await clock.advance(60_000);
+    expect(vendor.calls).toEqual([0, 20_000, 70_000]);
+  });
+
+  test('a replay waits for a call in flight, which may cancel the token in hand', async () => {
+    const { clock, keeper, soon } = await startKeeper(undefined, 500);
+    const first = keeper.current();
+    await clock.advance(99_600);
+    expect(keeper.current().value.reveal()).toBe('token-2');
+    expect(await soon(keeper.replace(first).then(() => keeper.current().value.reveal()))).toBe('token-3');
+  });
+
+  test('many requests that join one call count as one forced renewal', async () => {
+    const { keeper, soon } = await startKeeper(undefined, 100);
+    await soon(Promise.all([1, 2, 3].map(() => keeper.replace(keeper.current()))));
+    expect(await soon(keeper.replace(keeper.current()))).toBe(true);
+  });
+
   test('a second 401 stops forced renewals for 10 s, and no longer', async () => {
     const { clock, keeper, soon } = await startKeeper();
     await soon(keeper.replace(keeper.current()));
