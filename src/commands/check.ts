@@ -32,16 +32,12 @@ async function checkToken(settings: AccountSettings, subsite: string, destinatio
   const endpoint = new TokenEndpoint({ destination, subsite, settings, clock: systemClock, onAssumedLifetime });
   const result = await endpoint.obtain().catch(TokenFailure.from);
 
-  for (const step of STEPS.filter((each) => each !== 'TLS' || protocol === 'https:')) {
-    if (result instanceof TokenFailure && result.step === step) {
-      report('FAILED', `${step}: ${result.message}\n${' '.repeat(8)}${result.advice}`);
-      return false;
-    }
-    report('ok', step);
-  }
-  if (result instanceof TokenFailure) return false;
-  console.log(`Got a token that lives ${formatDuration(result.lifetime)}.`);
-  return true;
+  const steps = STEPS.filter((step) => step !== 'TLS' || protocol === 'https:');
+  const isFailure = result instanceof TokenFailure;
+  for (const step of isFailure ? steps.slice(0, steps.indexOf(result.step)) : steps) report('ok', step);
+  if (isFailure) report('FAILED', `${result.step}: ${result.message}\n${' '.repeat(8)}${result.advice}`);
+  else console.log(`Got a token that lives ${formatDuration(result.lifetime)}.`);
+  return !isFailure;
 }
 
 function report(verdict: string, text: string): void {

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import type { Server } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import { type AddressInfo, Server as TcpServer } from 'node:net';
 import { codeOf, ExitError } from './errors.ts';
 
 /** An empty host means all interfaces. */
@@ -12,7 +12,7 @@ export interface Address {
 export interface Listener {
   /** Where a client on this machine finds it. */
   url: string;
-  /** Takes no more connections, and closes the idle ones. */
+  /** Takes no more connections. Those that are open stay so. */
   stopAccepting(): void;
   /** Cuts the connections that are left. */
   close(): void;
@@ -36,7 +36,8 @@ export function localUrl({ host, port }: Address): string {
 export async function listen(createServer: () => Server, address: Address, setting: string): Promise<Listener> {
   const servers: Server[] = [];
   const stopAccepting = (): void => {
-    for (const server of servers) server.close();
+    // An HTTP server's own close() cuts idle connections, and Node 24 takes one that is still flushing for idle.
+    for (const server of servers) TcpServer.prototype.close.call(server);
   };
   let { port } = address;
   for (const host of address.host === 'localhost' ? ['127.0.0.1', '::1'] : [address.host]) {
@@ -61,8 +62,7 @@ export async function listen(createServer: () => Server, address: Address, setti
     url: localUrl({ host: address.host, port }),
     stopAccepting,
     close() {
-      stopAccepting();
-      for (const server of servers) server.closeAllConnections();
+      for (const server of servers) server.close().closeAllConnections();
     },
   };
 }

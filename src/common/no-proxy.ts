@@ -1,5 +1,5 @@
 import { BlockList, isIP } from 'node:net';
-import { isLoopback, portOf, unbracket } from '../common/hosts.ts';
+import { isLoopback, portOf, unbracket } from './hosts.ts';
 
 /** NO_PROXY as curl and Go read it: `*`, a domain with its subdomains, an address or a CIDR range; a port may follow. */
 export function bypassesProxy(url: URL, noProxy: string[]): boolean {

@@ -35,8 +35,8 @@ export const PROBLEMS = {
   rate_limited: {
     status: 429,
     type: 'http_request_denied',
-    when: "The request's turn under `LI_RATE_LIMIT` would come after `LI_QUEUE_TIMEOUT`.",
-    remedy: 'Wait for `Retry-After`, or raise one of the two.',
+    when: "The request's turn would come after `LI_QUEUE_TIMEOUT`: `LI_RATE_LIMIT` is used up, or the API asked for a pause.",
+    remedy: 'Wait for `Retry-After`. If the API itself answers 429, lower the limit; else raise one of the two.',
   },
   access_denied: {
     status: 403,
@@ -53,7 +53,7 @@ export const PROBLEMS = {
   bad_request: {
     status: 400,
     type: 'http_request_error',
-    when: 'Malformed HTTP, a full URL as target, or `..` under a base path. Past a limit it is 408, 413 or 431.',
+    when: 'Malformed HTTP, a full URL as target, or `..` under a base path. Past a limit it is 408, 413 or 431; for an unknown `Expect`, 417.',
     remedy: 'Correct the request. The sidecar is a base URL, not an `HTTP_PROXY`.',
   },
   method_not_allowed: {

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Attempt } from './attempt.ts';
 import type { ProxyContext } from './context.ts';
+import { endAnswer } from './end-answer.ts';
 import { answerFields, flushHead, trailersOf } from './headers.ts';
 import type { Problem } from './problem.ts';
 
@@ -30,7 +31,9 @@ export function relay(
   });
   const end = (last?: Buffer): void => {
     if (answer.rawTrailers.length > 0) res.addTrailers(trailersOf(answer));
-    res.end(last);
+    // The API wants no more of an upload that it has answered in full.
+    if (!res.req.complete) attempt.close();
+    endAnswer(res, last);
   };
 
   // Most answers arrive in one piece. They leave in one write, with no pipe to set up.

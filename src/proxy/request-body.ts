@@ -1,4 +1,5 @@
 import type { ClientRequest, IncomingMessage } from 'node:http';
+import { hearOutAfterWriteError } from '../upstream/connection.ts';
 import { flushHead, trailersOf } from './headers.ts';
 
 /** Roughly what holding a chunk costs beyond its bytes. Without it, one-byte chunks would dodge the bound. */
@@ -32,15 +33,21 @@ export class RequestBody {
 
   /** All that has been read so far can be sent again. */
   get isKept(): boolean {
-    return this.#kept !== undefined;
+    return this.#kept !== undefined && this.#room >= 0;
   }
 
   get waitsForApp(): boolean {
     return this.#sink !== undefined && !this.#isWhole && !this.#source.isPaused();
   }
 
+  /** For a request that has to wait: behind an unread body, the app's hang-up would go unnoticed. */
+  readAhead(): void {
+    if (!this.#isRead && !this.#isWhole && this.#mayReadAhead()) this.#read();
+  }
+
   /** Sends what was kept, and then the rest as it comes. */
   sendTo(request: ClientRequest, onProgress: () => void): void {
+    if (this.#isRead || !this.#isWhole) hearOutAfterWriteError(request);
     for (const chunk of this.#kept ?? []) request.write(chunk);
     if (this.#isWhole) {
       this.#end(request);
@@ -52,9 +59,7 @@ export class RequestBody {
       onProgress();
       if (this.#sink?.request === request) this.#source.resume();
     });
-    if (!this.#isRead) this.#source.on('data', (chunk) => this.#pass(chunk)).on('end', () => this.#finish());
-    this.#isRead = true;
-    this.#source.resume();
+    this.#read();
   }
 
   /** Holds the rest back for the next attempt. */
@@ -75,18 +80,30 @@ export class RequestBody {
     if (this.#isRead) this.#source.resume();
   }
 
+  #read(): void {
+    if (!this.#isRead) this.#source.on('data', (chunk) => this.#pass(chunk)).on('end', () => this.#finish());
+    this.#isRead = true;
+    this.#source.resume();
+  }
+
   #pass(chunk: Buffer): void {
+    const memory = this.#memory;
     const cost = chunk.length + CHUNK_OVERHEAD;
     this.#room -= chunk.length;
-    if (this.#kept && this.#room >= 0 && this.#memory.used + cost <= this.#memory.limit) {
+    // What is read ahead has gone nowhere yet, so it is kept in any case, and the reading stops instead.
+    if (this.#sink && (this.#room < 0 || memory.used + cost > memory.limit)) this.forget();
+    if (this.#kept) {
       this.#kept.push(chunk);
       this.#charged += cost;
-      this.#memory.used += cost;
-    } else {
-      this.forget();
+      memory.used += cost;
     }
     this.#sink?.onProgress();
-    if (this.#sink?.request.write(chunk) === false) this.#source.pause();
+    if (this.#sink ? !this.#sink.request.write(chunk) : this.#kept && !this.#mayReadAhead()) this.#source.pause();
+  }
+
+  /** Half of the memory stays free for requests that are under way. */
+  #mayReadAhead(): boolean {
+    return this.isKept && this.#memory.used < this.#memory.limit / 2;
   }
 
   #finish(): void {

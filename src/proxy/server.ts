@@ -5,6 +5,7 @@ import { formatDuration } from '../common/clock.ts';
 import { codeOf } from '../common/errors.ts';
 import { createProxyApp } from './app.ts';
 import type { ProxyContext } from './context.ts';
+import { endAnswer } from './end-answer.ts';
 import { Problem } from './problem.ts';
 
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
@@ -19,8 +20,7 @@ export function proxyServers(context: ProxyContext): () => Server {
     events.problem(problem);
     const { title, headers, body } = problem.render();
     if (res.headersSent) res.destroy();
-    else res.writeHead(problem.status, title, headers).end(body);
-    res.req.resume();
+    else endAnswer(res.writeHead(problem.status, title, headers), body);
   };
 
   const refuseOnSocket = (socket: Duplex, problem: Problem): void => {
@@ -60,6 +60,9 @@ export function proxyServers(context: ProxyContext): () => Server {
     });
     // Node would drop fields past its default count in silence. Their total size is limit enough.
     server.maxHeadersCount = 0;
+    server.on('checkExpectation', (_req, res) => {
+      answerProblem(res, new Problem('bad_request', 'Expect can only be 100-continue.', { status: 417 }));
+    });
     return server.on('clientError', onClientError).on('connect', (_req, socket) => {
       refuseOnSocket(socket, new Problem('method_not_allowed', 'Use the sidecar as base URL, not as HTTPS proxy.'));
     });

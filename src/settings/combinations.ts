@@ -1,5 +1,6 @@
 import { isLoopback, portOf, unbracket } from '../common/hosts.ts';
 import { type Address, formatAddress } from '../common/listen.ts';
+import { bypassesProxy } from '../common/no-proxy.ts';
 import type { Findings } from './layers.ts';
 import { type AccountSettings, labelOf, type Settings } from './settings.ts';
 
@@ -29,7 +30,8 @@ export function checkCombinations(settings: Unchecked, findings: Findings): void
     if (tokenFile && earlier.some((other) => other.tokenFile === tokenFile)) {
       findings.problems.add(`${labelOf(account, 'tokenFile')} is used by two accounts: give each its own tokenFile.`);
     }
-    checkTokenFile(account, settings, findings);
+    checkTokenFile(account, findings);
+    checkProxy(account, findings);
     checkExposure(account, findings);
     checkUrls(account, ports, findings);
   }
@@ -43,10 +45,20 @@ function overlap(a: Address, b: Address): boolean {
 }
 
 /** The token file is overwritten and deleted. */
-function checkTokenFile(account: AccountSettings, { secretFiles }: Unchecked, findings: Findings): void {
-  const secret = secretFiles.find(({ path }) => path === account.tokenFile);
-  if (secret)
-    findings.problems.add(`${labelOf(account, 'tokenFile')} would overwrite ${secret.label}: choose another path.`);
+function checkTokenFile(account: AccountSettings, findings: Findings): void {
+  const victim = findings.filesRead.get(account.tokenFile ?? '');
+  if (victim) findings.problems.add(`${labelOf(account, 'tokenFile')} would overwrite ${victim}: choose another path.`);
+}
+
+/** HTTPS_PROXY is often set for other programs, so a kind that is of no use here matters only if it would be used. */
+function checkProxy(account: AccountSettings, findings: Findings): void {
+  const { httpsProxy, noProxy = [], upstreamUrl, tokenUrl } = account;
+  if (!httpsProxy?.current.reveal().startsWith('socks')) return;
+  if ([upstreamUrl, tokenUrl].some((url) => url?.protocol === 'https:' && !bypassesProxy(url, noProxy))) {
+    findings.problems.add(
+      `${labelOf(account, 'httpsProxy')} is a SOCKS proxy: use an HTTP one, or put the API in NO_PROXY.`,
+    );
+  }
 }
 
 function checkExposure(account: AccountSettings, findings: Findings): void {

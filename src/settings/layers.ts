@@ -23,6 +23,8 @@ export class Findings {
   readonly warnings = new Set<string>();
   /** From a real variable to the one that looks like a misspelling of it. */
   readonly misspellings = new Map<string, string>();
+  /** From the full path of each file that is read to the setting that names it. */
+  readonly filesRead = new Map<string, string>();
   /** What seems to be missing may then well be in the file. */
   isFileUnread = false;
 }

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import { ExitError } from '../common/errors.ts';
 import { basePathOf } from '../common/hosts.ts';
 import type { Address } from '../common/listen.ts';
@@ -48,6 +49,7 @@ async function gather(
 ): Promise<{ layers: Layer[]; entries: Layer[] }> {
   const variables = fromVariables(env, findings);
   const path = flags.get('config') ?? variables.get('config');
+  if (path) findings.filesRead.set(resolve(path.text), path.label);
   let file: SettingsFile = { top: new Map(), accounts: [] };
   try {
     if (path) file = await readSettingsFile(path.text, findings);

@@ -90,7 +90,11 @@ export function baseUrl(text: string): URL {
 /** Like curl, takes a proxy without a scheme for an HTTP one. */
 export function proxyUrl(text: string): string {
   const full = text.includes('://') ? text : `http://${text}`;
-  return url(full, ['http:', 'https:'], 'an HTTP proxy, such as http://user:password@proxy.example:3128').href;
+  return url(
+    full,
+    ['http:', 'https:', 'socks4:', 'socks5:', 'socks5h:'],
+    'an HTTP proxy, such as http://user:password@proxy.example:3128',
+  ).href;
 }
 
 export function redisUrl(text: string): string {

@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { resolve as resolvePath } from 'node:path';
 import { type Rotating, Secret } from '../common/secret.ts';
 import type { Findings, Given, Layer } from './layers.ts';
@@ -16,7 +17,6 @@ export interface Resolved {
 
 export interface SecretFile {
   label: string;
-  path: string;
   target: Rotating;
   /** Throws `Invalid` when the file holds no usable value. */
   read(): Secret;
@@ -61,6 +61,7 @@ export function resolveSetting(key: Key, layers: Layer[], findings: Findings): R
   const given = inFile ?? inline ?? byDefault(variableOf(key), setting.default);
   if (!given) return undefined;
   const text = inFile || setting.path ? resolvePath(given.folder ?? '', given.text) : given.text;
+  if (inFile || key === 'caFile') findings.filesRead.set(text, given.label);
   if (!setting.secret && !setting.rotates) {
     return { value: attempt(given, findings, () => setting.parse(text)), given, shown: printable(text) };
   }
@@ -75,5 +76,7 @@ export function resolveSetting(key: Key, layers: Layer[], findings: Findings): R
   }
   const target = { current };
   const shown = setting.secret ? current.fingerprint() : current.reveal();
-  return { value: target, given, shown, file: inFile && { label: given.label, path: text, target, read } };
+  // A pipe, as from `<(…)` in a shell, can be read only once: a second read would block.
+  const canChange = inFile && statSync(text).isFile();
+  return { value: target, given, shown, file: canChange ? { label: given.label, target, read } : undefined };
 }

@@ -2,8 +2,8 @@ import http from 'node:http';
 import https from 'node:https';
 import tls from 'node:tls';
 import { LIMITS } from '../common/limits.ts';
+import { bypassesProxy } from '../common/no-proxy.ts';
 import type { Rotating } from '../common/secret.ts';
-import { bypassesProxy } from './no-proxy.ts';
 
 export interface Network {
   caFile: string[] | undefined;

@@ -3,9 +3,9 @@ import { readFileSync } from 'node:fs';
 import net from 'node:net';
 import { join } from 'node:path';
 import { certificate } from '../support/certificate.js';
-import { ROOT, tempFile } from '../support/files.js';
+import { ROOT, tempFile, tempFolder } from '../support/files.js';
 import { call, connect, freePort, serve } from '../support/http.js';
-import { launchCli, runCli, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
+import { launch, launchCli, runCli, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
 import { accept, runSimulator, scriptedApi } from '../support/upstreams.js';
 import { gate, sleep, until } from '../support/wait.js';
 
@@ -151,10 +151,16 @@ describe('stopping', () => {
     return { sidecar, slow, idle, upstreamAnswer };
   }
 
-  test('SIGTERM lets a request in flight finish, and idle connections do not hold up the exit', async () => {
+  test('SIGTERM lets a request in flight finish, and open connections do not hold up the exit', async () => {
     const { sidecar, slow, idle, upstreamAnswer } = await withSlowRequest({ LI_SHUTDOWN_TIMEOUT: '1h' });
-    await idle.closed;
-    await expect(call(sidecar.url)).rejects.toThrow(/ECONNREFUSED/);
+    await until(() =>
+      call(sidecar.url).then(
+        () => false,
+        ({ code }) => code === 'ECONNREFUSED',
+      ),
+    );
+    idle.socket.write('GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
+    expect(await idle.closed).toMatch(/200 OK[\s\S]*200 OK[\s\S]*Connection: close/);
     upstreamAnswer.end('x'.repeat(5e6));
     expect(await slow.closed).toMatch(/Connection: close/);
     expect(slow.received.length).toBeGreaterThan(5e6);
@@ -185,6 +191,16 @@ describe('stopping', () => {
     expect((await call(`${sidecar.url}/search`)).status).toBe(200);
     expect((await sidecar.exited).code).toBe(0);
   });
+});
+
+test('a secret from a pipe is read once, and does not block the sidecar later', async () => {
+  const pipe = join(tempFolder(), 'pipe');
+  await launch('mkfifo', [pipe]).exited;
+  launch('sh', ['-c', 'echo simulator-secret > "$0"', pipe]);
+  const simulator = await runSimulator({ tokenLifetime: 2 });
+  await spawnSidecar({ LI_UPSTREAM_URL: simulator.url, LI_CLIENT_SECRET: '', LI_CLIENT_SECRET_FILE: pipe });
+  await until(() => simulator.counts.tokensIssued === 3);
+  expect(simulator.counts.tokenCalls).toBe(3);
 });
 
 test('it outlives the reader of its log', async () => {

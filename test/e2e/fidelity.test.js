@@ -27,7 +27,7 @@ describe('toward the API', () => {
   ])('GET %s arrives with the same bytes', async (path) => {
     const { api, sidecar } = await proxyTo();
     expect((await sidecar.call(path)).status).toBe(200);
-    expect(api.requests[0].url).toBe(path);
+    expect(api.requests.map(({ url }) => url)).toEqual([path]);
   });
 
   test('any target and any headers arrive as they were sent, and come back as they were answered', async () => {

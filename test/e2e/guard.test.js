@@ -60,6 +60,7 @@ describe('with a key', () => {
       const { api, sidecar } = await withKey();
       const answer = await sidecar.call('/token', { headers: { Authorization, Host: 'localhost' } });
       expect(answer).toMatchObject({ status: 401, json: { code: 'access_denied' } });
+      expect((await sidecar.call('/token/x', { method: 'POST', headers: { Authorization } })).status).toBe(401);
       expect(answer.headers['www-authenticate']).toMatch(/^Bearer/);
       expect(api.requests).toEqual([]);
     },

@@ -40,7 +40,10 @@ test('a request that cannot make it gets 429 with Retry-After; local answers cos
 test('a caller that hangs up frees its place', async () => {
   const { api, sidecar } = await proxyTo(accept, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '2.1s' });
   await sidecar.call('/first');
-  const { socket } = connect(sidecar.url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  const { socket } = connect(
+    sidecar.url,
+    `POST /gone HTTP/1.1\r\nHost: localhost\r\nContent-Length: 200000\r\n\r\n${'x'.repeat(200_000)}`,
+  );
   await until(async () => (await sidecar.metric('queue_length')) === 1);
   socket.destroy();
   await sidecar.inFlightIs(0);

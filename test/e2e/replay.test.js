@@ -1,10 +1,13 @@
 import { randomBytes } from 'node:crypto';
+import net from 'node:net';
 import { PassThrough } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import { connect } from '../support/http.js';
+import { certificate } from '../support/certificate.js';
+import { connect, open, serve } from '../support/http.js';
+import { launch } from '../support/processes.js';
 import { runSidecar } from '../support/sidecar.js';
-import { accept, proxyTo, runSimulator, sendJson } from '../support/upstreams.js';
-import { gate, times, until } from '../support/wait.js';
+import { accept, proxyTo, runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
+import { gate, sleep, times, until } from '../support/wait.js';
 
 const MiB = 1024 * 1024;
 const isOld = (req) => req.headers.authorization === 'Bearer token-1';
@@ -150,6 +153,79 @@ test.each([
   const { api, sidecar } = await proxyTo((req, res) => (isOld(req) ? answer(res) : accept(req, res)));
   expect(await sidecar.call('/x')).toMatchObject({ status: 200, text: 'ok' });
   await until(() => api.requests[0].socket.destroyed);
+});
+
+test('a POST is replayed when the API answers 401 and closes without reading it', async () => {
+  // In a process of its own, so that its close can overtake the sidecar's writes.
+  const script = `require('net').createServer((socket) => socket.on('error', () => {}).once('data', (head) => {
+    const answer = (status) => 'HTTP/1.1 ' + status + ' X\\r\\nConnection: close\\r\\nContent-Length: 0\\r\\n\\r\\n';
+    if (/token-\\d*[13579]\\r/.test(head)) socket.pause().write(answer(401), () => socket.resetAndDestroy());
+    else socket.end(answer(200));
+  })).listen(0, '127.0.0.1', function () { console.log('port', String(this.address().port)); });`;
+  const [, port] = await launch(process.execPath, ['-e', script]).printed(/port (\d+)/);
+  const tokens = await scriptedApi();
+  for (let round = 0; round < 6; round++) {
+    const sidecar = await runSidecar({ url: `http://127.0.0.1:${port}` }, { LI_TOKEN_URL: `${tokens.url}/token` });
+    expect((await sidecar.call('/x', { method: 'POST', body: Buffer.alloc(900_000) })).status).toBe(200);
+  }
+});
+
+test('a body that outgrows the limit during the renewal is not sent again in part', async () => {
+  const { api, sidecar } = await proxyTo((req, res) => req.resume() && res.writeHead(401).write('x'), {
+    LI_RATE_LIMIT: '1/s',
+  });
+  const body = new PassThrough();
+  body.write('start');
+  const answer = open(sidecar.url, { method: 'POST', body });
+  await until(() => sidecar.metric('queue_length'));
+  body.end(Buffer.alloc(2 * MiB));
+  expect([(await answer).statusCode, api.requests.length]).toEqual([401, 1]);
+});
+
+test('no part of a body is lost while the replay connects', async () => {
+  const tls = await certificate();
+  const api = await scriptedApi((req, res) => (isOld(req) ? refuse(res) : accept(req, res)), { tls });
+  const body = new PassThrough();
+  const rest = randomBytes(2 * MiB);
+  let connections = 0;
+  const slow = net.createServer(async (socket) => {
+    if (++connections === 2) await sleep(200, body.end(rest));
+    socket.pipe(net.connect(api.port, '127.0.0.1').on('error', () => {})).pipe(socket);
+  });
+  const env = { LI_TOKEN_URL: `${api.url}/token`, LI_CA_FILE: tls.file };
+  const sidecar = await runSidecar({ url: `https://127.0.0.1:${(await serve(slow)).port}` }, env);
+  body.write('start');
+  expect((await sidecar.call('/x', { method: 'POST', body })).status).toBe(200);
+  expect(api.requests[1].body.equals(Buffer.concat([Buffer.from('start'), rest]))).toBe(true);
+});
+
+test('a body is held neither when it is known to be too large, nor once its answer has begun', async () => {
+  const { api, sidecar } = await proxyTo((req, res) => req.resume().on('end', () => res.write('x')));
+  connect(sidecar.url, `PUT / HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${MiB + 1}\r\n\r\nstart`);
+  await until(() => api.requests.length);
+  await open(sidecar.url, { method: 'PUT', body: 'whole' });
+  expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
+});
+
+test('a first 401 that has broken off when it is to be passed on gives 502', async () => {
+  const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(401).write('x'));
+  api.onToken = async (res) => {
+    api.requests[0].socket.destroy();
+    sendJson(await sleep(100, res), 500, {});
+  };
+  expect((await sidecar.call('/x')).status).toBe(502);
+});
+
+test('the connection that brought a 401 is used again', async () => {
+  const { api, sidecar } = await proxyTo(revoked);
+  await sidecar.call('/x');
+  await sidecar.call('/x');
+  expect(api.requests[0].socket.destroyed).toBe(false);
+});
+
+test('a request may be replayed for a stale connection and then for a 401, but once for each', async () => {
+  const { api, sidecar } = await proxyTo((_req, res) => (api.requests.length === 1 ? res.destroy() : refuse(res)));
+  expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([401, 3]);
 });
 
 test('a 403 is not replayed', async () => {

@@ -72,6 +72,18 @@ test('an early answer to a large upload reaches an app that sends everything fir
   expect(connection.error).toBeUndefined();
 });
 
+test.each([
+  ["the API's", '', /^HTTP\/1.1 413[\s\S]*too large/],
+  ['our own', 'X-SubSiteCode: other\r\n', /^HTTP\/1.1 400[\s\S]*unknown_subsite/],
+])('%s early answer reaches such an app also when the connection is to close', async (_whose, header, answer) => {
+  const { sidecar } = await proxyTo((_req, res) => res.writeHead(413).end('too large'));
+  const head = `PUT / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n${header}Content-Length: ${32 * MiB}\r\n\r\n`;
+  const connection = connect(sidecar.url, head);
+  connection.socket.write(Buffer.alloc(32 * MiB));
+  expect(await connection.closed).toMatch(answer);
+  expect(connection.error).toBeUndefined();
+});
+
 describe('time-outs', () => {
   test('a silent API gives 504, once, and its connection is closed', async () => {
     const { api, sidecar } = await proxyTo(() => {}, IMPATIENT);
@@ -141,18 +153,24 @@ describe('when the app hangs up', () => {
     expect([await sidecar.metric('requests_total'), await sidecar.metric('errors_total')]).toEqual([count, 0]);
   });
 
-  test('while it waits for a token, the call is never made', async () => {
-    const asked = gate();
-    const api = await scriptedApi(accept, { onToken: asked.open });
-    const sidecar = await runSidecar(api, {}, { ready: false });
-    const { socket } = connect(sidecar.url, GET);
-    await sidecar.inFlightIs(1);
-    socket.destroy();
-    await sidecar.inFlightIs(0);
-    api.grant(await asked);
-    await sidecar.call('/next');
-    expect(api.requests.map(({ url }) => url)).toEqual(['/next']);
-  });
+  test.each([0, 200_000])(
+    'while it waits for a token with a body of %d bytes, the call is never made',
+    async (size) => {
+      const asked = gate();
+      const api = await scriptedApi(accept, { onToken: asked.open });
+      const sidecar = await runSidecar(api, {}, { ready: false });
+      const { socket } = connect(
+        sidecar.url,
+        `PUT / HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${size}\r\n\r\n${'x'.repeat(size)}`,
+      );
+      await sidecar.inFlightIs(1);
+      socket.destroy();
+      await sidecar.inFlightIs(0);
+      api.grant(await asked);
+      await sidecar.call('/next');
+      expect(api.requests.map(({ url }) => url)).toEqual(['/next']);
+    },
+  );
 });
 
 describe('when the API dies in the middle of a body', () => {
@@ -214,6 +232,7 @@ describe('limits', () => {
     ['headers over 64 KiB', `GET / HTTP/1.1\r\nX: ${'x'.repeat(300_000)}\r\n\r\n`, 431],
     ['headers that never end', 'GET / HTTP/1.1\r\nHost: loc', 408],
     ['a connection that says nothing', '', 408],
+    ['an unknown Expect', 'GET / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nExpect: more\r\n\r\n', 417],
     ['a TLS handshake', '\x16\x03\x01\x02\x00\x01', 400],
     [
       'two ways of framing',
@@ -236,4 +255,16 @@ describe('limits', () => {
     await until(() => connection.received.match(/HTTP\/1.1 /g)?.length === 2);
     expect(connection.received.match(/200 OK/g)).toHaveLength(2);
   });
+});
+
+test('a large body that waits for a token is read only so far ahead, and arrives whole', async () => {
+  const asked = gate();
+  const api = await scriptedApi(async (req, res) => res.end(`${await sizeOf(req)}`), { onToken: asked.open });
+  const sidecar = await runSidecar(api, {}, { ready: false });
+  const body = megabytes(64);
+  const answer = sidecar.call('/x', { method: 'PUT', body });
+  await body.stalled();
+  expect(Math.round((await sidecar.metric('replay_buffer_bytes')) / MiB)).toBe(1);
+  api.grant(await asked);
+  expect((await answer).text).toBe(`${64 * MiB}`);
 });

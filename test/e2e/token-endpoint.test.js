@@ -134,6 +134,11 @@ test.each([400, 401])('%d with an OAuth error means rejected credentials', async
   expect((await sidecar.call('/search')).json.code).toBe('credentials_rejected');
 });
 
+test('a refused scope points at LI_TOKEN_PARAMS', async () => {
+  const { sidecar } = await withTokenAnswer((res) => sendJson(res, 400, { error: 'invalid_scope' }));
+  expect((await sidecar.call('/search')).json.detail).toMatch(/invalid_scope.*LI_TOKEN_PARAMS/);
+});
+
 test("the token endpoint's Retry-After is kept to, and passed on", async () => {
   const { sidecar } = await withTokenAnswer((res) => sendJson(res, 429, {}, { 'Retry-After': '120' }));
   expect(Number((await sidecar.call('/search')).headers['retry-after'])).toBeGreaterThan(110);

@@ -1,9 +1,9 @@
 import { inspect } from 'node:util';
 import fc from 'fast-check';
 import { formatAddress } from '../../src/common/listen.ts';
+import { bypassesProxy } from '../../src/common/no-proxy.ts';
 import { Secret } from '../../src/common/secret.ts';
 import * as parse from '../../src/settings/parsers.ts';
-import { bypassesProxy } from '../../src/upstream/no-proxy.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
 const PARSERS = { ...parse };
@@ -49,7 +49,7 @@ test.each([
   ['formFields', 'scope'],
   ['redisUrl', 'redis://:100%@host'],
   ['redisUrl', 'redis://host/db'],
-  ['proxyUrl', 'socks5://host'],
+  ['proxyUrl', 'ftp://host'],
   ['oneLine', 'a\u200Bb'],
   ['hostNames', '*'],
 ])('%s refuses %j', (parser, text) => {

@@ -217,7 +217,15 @@ test('a secret in the wrong place is not repeated', async () => {
   expect(message).not.toContain('MARK');
 });
 
-test('the token file may not be a secret file', async () => {
+test('a SOCKS proxy is refused only where it would be used', async () => {
+  const env = { ...BASE, HTTPS_PROXY: 'socks5://proxy.example' };
+  expect(await complaint(env)).toMatch(/HTTPS_PROXY is a SOCKS proxy/);
+  expect((await loadSettings([], { ...env, NO_PROXY: '*' })).warnings).toEqual([]);
+});
+
+test('the token file may not be a file that is read', async () => {
+  const LI_CONFIG = tempFile('li.yaml', 'tokenFile: li.yaml');
+  expect(await complaint({ ...BASE, LI_CONFIG })).toMatch(/would overwrite LI_CONFIG/);
   const path = tempFile('secret', 'hush');
   expect(await complaint({ LI_CLIENT_ID: 'a', LI_CLIENT_SECRET_FILE: path, LI_TOKEN_FILE: path })).toMatch(
     /would overwrite/,
