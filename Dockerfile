@@ -26,5 +26,6 @@ USER 65532:65532
 HEALTHCHECK --interval=10s --timeout=8s --start-period=15s \
   CMD ["/nodejs/bin/node", "/app/dist/cli.js", "wait", "--timeout", "0s"]
 # No shell in between: Node is process 1 and gets SIGTERM itself.
-ENTRYPOINT ["/nodejs/bin/node", "/app/dist/cli.js"]
+# The flags keep memory low under load: a small young generation, and no queue of compiler jobs that each hold some.
+ENTRYPOINT ["/nodejs/bin/node", "--max-semi-space-size=4", "--no-concurrent-recompilation", "/app/dist/cli.js"]
 CMD ["serve"]

@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 5 --scenarios load,download --peers baseline]: what the sidecar costs, beside its peers.
+// npm run bench [-- --rounds 5 --scenarios load,download --peers baseline,unflagged]: what the sidecar costs, beside its peers.
 import { execFileSync } from 'node:child_process';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
@@ -26,6 +26,7 @@ const FIGURES = {
   peak320: 'peak memory by then, MiB',
   downloadRate: '1 GiB download, MiB/s',
   downloadPeak: 'peak memory in that download, MiB',
+  crowdPeak: 'peak memory with 4,096 requests in flight, MiB',
   firstRequest: 'first request behind a 30 ms round trip, ms',
 };
 

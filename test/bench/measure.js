@@ -14,4 +14,10 @@ export function memoryOf(pid) {
   return { now: field('VmRSS'), peak: field('VmHWM') };
 }
 
-export const shipped = { nodeFlags: process.env.FLAGS?.split(' ') ?? [], memoryLimit: 256 * MiB };
+const read = (path) => readFileSync(join(ROOT, path), 'utf8');
+
+/** What the image and the manifests run the sidecar with. */
+export const shipped = {
+  nodeFlags: JSON.parse(/^ENTRYPOINT (.*)/m.exec(read('Dockerfile'))[1]).slice(1, -1),
+  memoryLimit: /limits: \{ memory: (\d+)Mi/.exec(read('config/kubernetes/sidecar/patch.yaml'))[1] * MiB,
+};

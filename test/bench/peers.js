@@ -44,18 +44,21 @@ export function findPeers() {
     NODE_EXTRA_CA_CERTS: caFile,
     SSL_CERT_FILE: caFile,
   });
-  const sidecar = ({ port, upstream, caFile }) => {
-    const env = { LI_UPSTREAM_URL: upstream, LI_LISTEN: `localhost:${port}`, LI_ADMIN_LISTEN: 'localhost:0' };
-    return [NODE, [...shipped.nodeFlags, CLI], { ...SIMULATOR_CREDENTIALS, ...env, NODE_EXTRA_CA_CERTS: caFile }];
-  };
+  const sidecar =
+    (flags) =>
+    ({ port, upstream, caFile }) => {
+      const env = { LI_UPSTREAM_URL: upstream, LI_LISTEN: `localhost:${port}`, LI_ADMIN_LISTEN: 'localhost:0' };
+      return [NODE, [...flags, CLI], { ...SIMULATOR_CREDENTIALS, ...env, NODE_EXTRA_CA_CERTS: caFile }];
+    };
   const nginx = (where) => {
     writeFileSync(join(folder, 'nginx.conf'), nginxSettings(where, folder));
     return ['nginx', ['-e', 'stderr', '-c', join(folder, 'nginx.conf')], {}];
   };
   return [
-    { name: 'li-token-proxy', renews: true, command: sidecar },
+    { name: 'li-token-proxy', renews: true, command: sidecar(shipped.nodeFlags) },
     { name: 'baseline', renews: true, command: (where) => [NODE, [join(FOLDER, 'baseline.js')], plainEnv(where)] },
     { name: 'Go', renews: true, command: hasGo && ((where) => [goProxy, [], plainEnv(where)]) },
     { name: 'nginx', renews: false, command: isInstalled('nginx') && nginx },
+    { name: 'unflagged', renews: true, command: sidecar([]) },
   ];
 }

@@ -1,7 +1,7 @@
 import { tempFile } from '../support/files.js';
 import { call, freePort } from '../support/http.js';
 import { launch } from '../support/processes.js';
-import { sleep } from '../support/wait.js';
+import { sleep, times } from '../support/wait.js';
 import { MiB, memoryOf } from './measure.js';
 
 const SMALL = '/search?q=1k';
@@ -64,7 +64,7 @@ export const SCENARIOS = {
       const { median, p99 } = await load(url + SMALL, 1, 2);
       const rate40k = (await load(`${url}/search?q=40k`, 32, 2)).rate;
       const peak40k = memory().peak;
-      const { rate: rate320, median: median320 } = await load(url + SMALL, 320, 4);
+      const { rate: rate320, median: median320 } = await load(url + SMALL, 320, 6);
       const growth = median320 / median32;
       return { start, idle, rate, peak, median, p99, rate40k, peak40k, rate320, growth, peak320: memory().peak };
     }),
@@ -77,6 +77,16 @@ export const SCENARIOS = {
       const [size, seconds] = stdout.split(' ').map(Number);
       if (size !== 2 ** 30) throw new Error(`The download through ${peer.name} ended after ${size} bytes.`);
       return { downloadRate: 1024 / seconds, downloadPeak: memory().peak };
+    }),
+
+  crowd: (peer, { plain, caFile }) =>
+    peer.name === 'li-token-proxy' &&
+    withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
+      await firstAnswer();
+      const statuses = await times(4096, async () => (await call(`${url}/held`)).status);
+      if (statuses.some((status) => status !== 200))
+        throw new Error(`Of 4,096 requests, some got ${[...new Set(statuses)]}.`);
+      return { crowdPeak: memory().peak };
     }),
 
   renewal: (peer, { slow, caFile }) =>

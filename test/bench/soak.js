@@ -6,7 +6,7 @@ import { secretVolume, tempFile } from '../support/files.js';
 import { call } from '../support/http.js';
 import { spawnSidecar, spawnSimulator } from '../support/processes.js';
 import { sleep, times, until } from '../support/wait.js';
-import { MiB, memoryOf, shipped } from './measure.js';
+import { MiB, memoryOf, NODE, shipped } from './measure.js';
 
 const { values } = parseArgs({
   options: { requests: { type: 'string', default: '120000' }, seed: { type: 'string', default: '1' } },
@@ -34,7 +34,7 @@ const volume = secretVolume({ secret: 'simulator-secret' });
 const collector = tempFile('gc.cjs', "process.on('SIGUSR2', () => { gc(); console.error('collected'); });");
 const sidecar = await spawnSidecar(
   { LI_UPSTREAM_URL: simulator.url, LI_CLIENT_SECRET: '', LI_CLIENT_SECRET_FILE: volume.path('secret') },
-  [...shipped.nodeFlags, '--expose-gc', '--require', collector],
+  [NODE, ...shipped.nodeFlags, '--expose-gc', '--require', collector],
 );
 const agent = new http.Agent({ keepAlive: true });
 const failures = new Map();
@@ -170,7 +170,11 @@ try {
   const mib = (bytes) => `${(bytes / MiB).toFixed(1)} MiB`;
   const failed = [...failures.values()].reduce((sum, count) => sum + count, 0);
   const findings = [
-    ['requests', `${sent}, seed ${SEED}, Node ${process.version}`, true],
+    [
+      'requests',
+      `${sent}, seed ${SEED}, Node ${/node_version="(.*?)"/.exec((await call(`${sidecar.adminUrl}/metrics`)).text)[1]}`,
+      true,
+    ],
     ['faults', `${rounds} each of ${Object.keys(FAULTS).join(', ')}`, true],
     ['failed requests', `${failed} ${failed ? JSON.stringify([...failures]) : ''}`, failed === 0],
     ['expired tokens sent', counts.expiredTokens, counts.expiredTokens === 0],

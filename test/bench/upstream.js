@@ -17,6 +17,13 @@ async function sendGigabyte(socket) {
   for (let sent = 0; sent < 2 ** 30; sent += piece.length) if (!socket.write(piece)) await once(socket, 'drain');
 }
 
+const held = [];
+
+/** Answers only once as many requests wait as the sidecar admits. */
+function hold(socket) {
+  if (held.push(socket) === 4096) for (const each of held.splice(0)) each.write(ANSWERS['/search?q=1k']);
+}
+
 function api({ lifetime, renewalDelay }) {
   const token = canned(JSON.stringify({ access_token: 'bench-token', token_type: 'bearer', expires_in: lifetime }));
   return tls.createServer({ cert: process.env.CERT, key: process.env.KEY, noDelay: true }, (socket) => {
@@ -29,6 +36,7 @@ function api({ lifetime, renewalDelay }) {
         if (method === 'POST') setTimeout(() => socket.write(token), renewalDelay);
         else if (method !== 'GET') return;
         else if (!text.includes('Bearer bench-token')) socket.write(canned('', '401 Unauthorized'));
+        else if (path === '/held') hold(socket);
         else if (path === '/gigabyte') sendGigabyte(socket).catch(() => {});
         else socket.write(ANSWERS[path]);
       });

@@ -83,7 +83,11 @@ describe('check', () => {
 test('serve answers fetch, logs JSON, exposes process metrics, and loads no library before it is needed', async () => {
   const report = "process.on('SIGUSR2', () => console.error(Object.keys(require.cache).join(' '), 'listed'));";
   const preload = tempFile('preload.cjs', report);
-  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url }, ['--require', preload]);
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url }, [
+    process.execPath,
+    '--require',
+    preload,
+  ]);
   expect((await (await fetch(`${sidecar.url}/search?q=ontslag`)).json()).Count).toBe(6);
   expect(await sidecar.metric('process_resident_memory_bytes')).toBeGreaterThan(0);
   await sidecar.printed(/token fetched.*\n/);

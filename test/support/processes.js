@@ -40,8 +40,8 @@ export function launch(program, args, { env, ...options } = {}) {
 }
 
 /** The built CLI. Unless `env` says otherwise its upstream is a closed local port, never the real API. */
-export function launchCli(args, env = {}, nodeFlags = []) {
-  return launch(process.execPath, [...nodeFlags, CLI, ...args], {
+export function launchCli(args, env = {}, [node, ...nodeFlags] = [process.execPath]) {
+  return launch(node, [...nodeFlags, CLI, ...args], {
     env: { LI_UPSTREAM_URL: 'http://127.0.0.1:1', ...env },
   });
 }
@@ -49,9 +49,9 @@ export function launchCli(args, env = {}, nodeFlags = []) {
 export const runCli = (args, env) => launchCli(args, env).exited;
 
 /** The built sidecar on free ports, once it listens. */
-export async function spawnSidecar(env, nodeFlags) {
+export async function spawnSidecar(env, nodeCommand) {
   const ports = { LI_LISTEN: '127.0.0.1:0', LI_ADMIN_LISTEN: '127.0.0.1:0' };
-  const run = launchCli([], { ...SIMULATOR_CREDENTIALS, ...ports, ...env }, nodeFlags);
+  const run = launchCli([], { ...SIMULATOR_CREDENTIALS, ...ports, ...env }, nodeCommand);
   const [, url, adminUrl] = await run.printed(/"proxy":"([^" ]+).*"admin":"([^"]+)"/, 30_000);
   return Object.assign(run, {
     url,

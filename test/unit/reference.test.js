@@ -8,6 +8,7 @@ import { PROBLEMS } from '../../src/proxy/problem.ts';
 import { NAMES } from '../../src/settings/table.ts';
 import { DEFAULT_BEHAVIOUR } from '../../src/simulator/behaviour.ts';
 import { Metrics } from '../../src/telemetry/metrics.ts';
+import { shipped } from '../bench/measure.js';
 import { ROOT } from '../support/files.js';
 
 const code = (text) => (text ? `\`${text}\`` : '');
@@ -102,4 +103,10 @@ test.each(PAGES)('%s links to what exists, and names only real settings and metr
   ];
   const named = text.match(/\bLI_[A-Z_]+|li_proxy_\w+/g) ?? [];
   expect(named.filter((name) => !known.includes(name.replace(/_(bucket|count|sum)$/, '')))).toEqual([]);
+});
+
+test('npm start and docs/performance.md have the Node flags of the image', () => {
+  const flags = `node ${shipped.nodeFlags.join(' ')} dist/cli.js`;
+  expect(JSON.parse(read('package.json')).scripts.start).toBe(flags);
+  expect(read('docs/performance.md')).toContain(flags);
 });
