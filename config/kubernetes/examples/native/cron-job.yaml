@@ -46,9 +46,11 @@ spec:
                 timeoutSeconds: 3
               # No readinessProbe: in an outage at the vendor it would take the whole app out of service.
               resources:
+                # Covers the measured peak at full speed with 32 connections.
                 requests: { cpu: 20m, memory: 96Mi }
+                # Room for 4,096 requests in flight, so that a stalled API ends in 503s and not in a kill.
                 # No CPU limit: throttling would delay the app's calls.
-                limits: { memory: 256Mi }
+                limits: { memory: 640Mi }
               # Meets the restricted Pod Security profile, whatever the pod itself sets.
               securityContext:
                 runAsNonRoot: true
