@@ -82,7 +82,7 @@ export class Attempt extends EventEmitter {
   /** After a whole answer an error is harmless: the API hung up on the rest of an upload, say. */
   onError(error: unknown): void {
     if (this.#isClosed || this.answer?.complete) return;
-    this.isStale = !this.answer && isStaleConnection(error, this.#request);
+    this.isStale = isStaleConnection(error, this.#request);
     const { cause, advice, type } = describeFault(error, this.#context.api.url, 'LI_UPSTREAM_URL');
     this.#fail(new Problem('upstream_unreachable', `${cause} ${advice}`, { type }));
   }

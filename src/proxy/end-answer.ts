@@ -16,5 +16,5 @@ export function endAnswer(res: ServerResponse, last?: Buffer): void {
     res.once('close', () => clearTimeout(timer));
     req.once('end', () => res.end());
   }
-  if (!req.complete || !res.writableEnded) req.resume();
+  req.resume();
 }

@@ -4,6 +4,7 @@ import { within } from '../common/clock.ts';
 import { readText } from '../common/read-text.ts';
 import { PLACEHOLDER } from '../token/answer.ts';
 import type { ProxyContext } from './context.ts';
+import { endAnswer } from './end-answer.ts';
 import { Problem } from './problem.ts';
 import { isTokenRequest } from './route.ts';
 
@@ -17,7 +18,8 @@ export function localToken({ settings, limits, clock }: ProxyContext): RequestHa
       throw new Problem('access_denied', detail, { status: 401, members });
     }
     const body = JSON.stringify({ access_token: key?.reveal() ?? PLACEHOLDER, token_type: 'Bearer', expires_in: 3600 });
-    res.setHeader('Content-Type', 'application/json').setHeader('Cache-Control', 'no-store').end(body);
+    const headers = { 'Content-Type': 'application/json', 'Content-Length': body.length, 'Cache-Control': 'no-store' };
+    endAnswer(res.writeHead(200, headers), Buffer.from(body));
   };
 
   const readForm = async (req: Request): Promise<URLSearchParams> => {

@@ -4,6 +4,7 @@ import { secretVolume } from '../support/files.js';
 import { connect, serve } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
 import { accept, proxyTo, scriptedApi } from '../support/upstreams.js';
+import { until } from '../support/wait.js';
 
 const send = (sidecar, line, headers = 'Host: localhost\r\n') =>
   connect(sidecar.url, `${line} HTTP/1.1\r\n${headers}Connection: close\r\n\r\n`).closed;
@@ -48,6 +49,19 @@ describe('without a key', () => {
       expect([api.tokenCalls.length, api.requests.length]).toEqual([1, 0]);
     },
   );
+});
+
+test('a login whose body follows its head, as from Python, is not cut off', async () => {
+  const { sidecar } = await proxyTo();
+  const login = connect(
+    sidecar.url,
+    'POST /token HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nContent-Length: 3\r\n\r\n',
+  );
+  await until(() => login.received.includes('placeholder'));
+  expect(await sidecar.metric('requests_in_flight')).toBe(1);
+  login.socket.write('a=b');
+  await login.closed;
+  expect(login.error).toBeUndefined();
 });
 
 describe('with a key', () => {
