@@ -86,6 +86,14 @@ test('SIGTERM lets a request in flight finish, and ends it with 0', async () => 
   expect(await container.exited).toMatchObject({ code: 0 });
 });
 
+test('a library that loads on first use is found', async () => {
+  const container = await startContainer(await runSimulator(), {
+    LI_REDIS_URL: `redis://127.0.0.1:${await freePort()}`,
+  });
+  await container.printed(/"reason":"ECONNREFUSED".*Redis is unavailable/);
+  expect((await call(`${container.url}/search?q=huurrecht`)).status).toBe(200);
+});
+
 test('the health check passes with a token', async () => {
   const container = await startContainer(await runSimulator());
   await container.printed(/token fetched/);
@@ -100,7 +108,7 @@ test('the health check fails on rejected credentials', async () => {
 
 test('it adds the bundle and its licences to the base, and nothing that its user could change', () => {
   const added = image.files.filter((path) => !base.files.includes(path));
-  const bundle = /^app\/dist\/([\w-]+\.js|package\.json|LICENSE|THIRD-PARTY-LICENSES\.txt)$/;
+  const bundle = /^app\/dist\/(cli\.js|lib\/[\w-]+\.cjs|package\.json|LICENSE|THIRD-PARTY-LICENSES\.txt)$/;
   expect(added.filter((path) => !bundle.test(path))).toEqual([]);
   expect(added).toEqual(expect.arrayContaining(['app/dist/LICENSE', 'app/dist/THIRD-PARTY-LICENSES.txt']));
   for (const path of ['app', 'app/dist', ...added]) {
