@@ -1,11 +1,22 @@
-// Lets `npm test` and `npm run demo` work in a fresh clone: installs when needed, and builds.
+// Lets the npm scripts work in a fresh clone: installs when needed, and builds.
+// Only --dev brings in the development tools, which take four times as long to install as all that the demo needs.
+// That is why esbuild is among the plain dependencies.
 import { execSync } from 'node:child_process';
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-// npm writes its hidden lockfile last, just after the real one.
-const installed =
-  changedAt('node_modules/.package-lock.json') >= changedAt('package-lock.json') && changedAt('node_modules/esbuild');
 
-if (!installed) execSync('npm ci --include=dev --ignore-scripts --no-audit --no-fund', { stdio: 'inherit' });
-await import('./build.js');
+function install(wantsTools) {
+  const hasTools = existsSync('node_modules/jest');
+  // npm writes its hidden lockfile last, just after the real one.
+  const isCurrent = changedAt('node_modules/.package-lock.json') >= changedAt('package-lock.json');
+  if (isCurrent && (hasTools || !wantsTools)) return;
+  const tools = wantsTools || hasTools ? '--include=dev' : '--omit=dev';
+  console.log('Installing…');
+  execSync(`npm ci ${tools} --ignore-scripts --no-audit --no-fund --loglevel=error`, { stdio: 'inherit' });
+}
+
+if (!process.argv.includes('--if-unbuilt') || !existsSync('dist/cli.js')) {
+  install(process.argv.includes('--dev'));
+  await import('./build.js');
+}
