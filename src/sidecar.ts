@@ -6,6 +6,7 @@ import { type Cancel, within } from './common/clock.ts';
 import { type Listener, listen } from './common/listen.ts';
 import { VERSION } from './common/version.ts';
 import type { Fleet } from './fleet/fleet.ts';
+import type { RedisLoss } from './fleet/redis-link.ts';
 import { labelOf, type Settings } from './settings/settings.ts';
 import { watchSecrets } from './settings/watch-secrets.ts';
 import { connectTo, trust } from './upstream/agents.ts';
@@ -48,7 +49,7 @@ export async function startSidecar(settings: Settings, surroundings: Surrounding
   const urls = proxies.map(({ url }) => url);
   log.info({ version: VERSION, proxy: urls.join(' '), admin: admin.url }, 'listening');
 
-  fleet?.link.start();
+  void fleet?.link.start();
   for (const account of accounts) account.start();
   const stopWatching = followSecrets(settings, accounts, surroundings);
 
@@ -77,9 +78,8 @@ export async function startSidecar(settings: Settings, surroundings: Surrounding
 async function joinFleet({ redisUrl, caFile }: Settings, surroundings: Surroundings): Promise<Fleet | undefined> {
   if (!redisUrl) return undefined;
   const { clock, random, log, metrics } = surroundings;
-  const onChange = (reason?: string): void => {
-    const advice = 'Check Redis, LI_REDIS_URL and, for rediss://, LI_CA_FILE.';
-    if (reason) log.warn({ reason, advice }, 'Redis is unavailable: carrying on alone until it is back');
+  const onChange = (loss?: RedisLoss): void => {
+    if (loss) log.warn(loss, 'Redis is unavailable: carrying on alone until it is back');
     else log.info('Redis is connected');
   };
   const { Fleet } = await import('./fleet/fleet.ts');

@@ -9,6 +9,7 @@ import type { Rotating, Secret } from '../common/secret.ts';
 const ANSWER_TIMEOUT = 1000;
 const RECONNECT_INTERVAL = 1000;
 const PROBE_INTERVAL = 2000;
+const ADVICE = 'Check Redis, LI_REDIS_URL and, for rediss://, LI_CA_FILE.';
 /** A write that stores nothing. Unlike PING it also fails where the real scripts would: read-only, full, forbidden. */
 const PROBE = ['EVAL', "return redis.call('SET', KEYS[1], '', 'XX', 'PX', 1) or 0", '1', 'li-token-proxy:probe'];
 
@@ -24,12 +25,17 @@ interface Client {
   isOpen: boolean;
 }
 
+export interface RedisLoss {
+  reason: string;
+  advice: string;
+}
+
 export interface LinkOptions {
   url: Rotating;
   trust(): SecureContext;
   clock: Clock;
   /** Once for each change: with the reason when Redis is lost, without when it is reached. */
-  onChange(reason?: string): void;
+  onChange(loss?: RedisLoss): void;
 }
 
 /** The connection to Redis. It never throws and never queues: a caller gets a reply soon, or undefined. */
@@ -49,8 +55,10 @@ export class RedisLink {
     this.#options = options;
   }
 
-  start(): void {
+  /** Resolves when the first attempt to connect is over. */
+  start(): Promise<void> {
     this.#firstAttempt = this.#connect();
+    return this.#firstAttempt;
   }
 
   stop(): void {
@@ -116,7 +124,7 @@ export class RedisLink {
   #lose(client: Client, reason: string): void {
     if (client !== this.#client || this.#stopped) return;
     this.#disconnect();
-    if (this.isUp !== false) this.#options.onChange(reason);
+    if (this.isUp !== false) this.#options.onChange({ reason, advice: ADVICE });
     this.isUp = false;
     this.#cancelCheck = this.#options.clock.after(RECONNECT_INTERVAL, () => this.#connect());
   }

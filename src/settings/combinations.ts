@@ -69,6 +69,12 @@ function checkExposure(account: AccountSettings, findings: Findings): void {
 }
 
 function checkUrls(account: AccountSettings, ports: Port[], findings: Findings): void {
+  const [route] = /\/(token|search)\/?$/i.exec(account.upstreamUrl?.pathname ?? '') ?? [];
+  if (route) {
+    findings.warnings.add(
+      `${labelOf(account, 'upstreamUrl')} ends in ${route}: it should be the API's base, without that.`,
+    );
+  }
   for (const key of ['upstreamUrl', 'tokenUrl'] as const) {
     const url = account[key];
     if (!url || !account.resolved.has(key)) continue;

@@ -66,6 +66,16 @@ describe('check', () => {
     expect(stdout).not.toContain('token-1');
   });
 
+  test('warns of a Redis that is absent, and still passes', async () => {
+    const LI_REDIS_URL = `redis://:hush@127.0.0.1:${await freePort()}`;
+    const { code, stdout } = await check((await scriptedApi()).url, { LI_REDIS_URL });
+    expect([code, stdout]).toEqual([
+      0,
+      expect.stringMatching(/warning Redis is unavailable \(ECONNREFUSED\).*LI_REDIS_URL/),
+    ]);
+    expect(stdout).not.toContain('hush');
+  });
+
   test.each([
     // No resolver is asked about a label this long.
     ['DNS', async () => `https://${'a'.repeat(64)}.invalid`],

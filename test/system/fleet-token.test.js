@@ -2,7 +2,7 @@ import { systemClock } from '../../src/common/clock.ts';
 import { certificate } from '../support/certificate.js';
 import { secretVolume, tempFile } from '../support/files.js';
 import { call } from '../support/http.js';
-import { spawnSidecar } from '../support/processes.js';
+import { runCli, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
 import { steadyTraffic } from '../support/traffic.js';
@@ -271,4 +271,14 @@ describe('replicas in this process', () => {
     const distrustful = await runSidecar(simulator, { ...env, LI_CA_FILE: '' });
     expect((await distrustful.logged('Redis is unavailable')).reason).toMatch(/SELF_SIGNED/);
   });
+});
+
+test('check tries Redis, and stores nothing in it', async () => {
+  const redis = await runRedis((port) => ['--port', port, '--requirepass', 'right']);
+  const env = { ...SIMULATOR_CREDENTIALS, LI_UPSTREAM_URL: (await runSimulator()).url };
+  const check = async (password) =>
+    (await runCli(['check'], { ...env, LI_REDIS_URL: redis.url.replace('//', `//:${password}@`) })).stdout;
+  expect(await check('right')).toMatch(/^ok +Redis$/m);
+  expect(await check('wrong')).toMatch(/^warning Redis is unavailable \(WRONGPASS\)/m);
+  expect(redis.cli('--no-auth-warning', '-a', 'right', 'DBSIZE')).toBe('0');
 });

@@ -24,9 +24,10 @@ async function startKeeper(next = () => 100_000, callTime = 0) {
     if (outcome instanceof Error) throw outcome;
     return { value: new Secret(`token-${vendor.calls.length}`), askedAt, lifetime: outcome };
   };
+  const source = { obtain };
   const keeper = new TokenKeeper({
     subsite: 'LI',
-    source: { obtain },
+    source,
     cache: new TokenCache(clock),
     settings: { refreshAt: 0.5, tokenTimeout: 10_000 },
     clock,
@@ -37,7 +38,7 @@ async function startKeeper(next = () => 100_000, callTime = 0) {
   await clock.advance(callTime);
   /** The result of a call on the keeper, a second later. */
   const soon = async (promise) => (await Promise.all([promise, clock.advance(1000)]))[0];
-  return { clock, vendor, keeper, soon };
+  return { clock, vendor, source, keeper, soon };
 }
 
 test('renews in the background, halfway through the life', async () => {
@@ -194,6 +195,25 @@ describe('after a 401', () => {
     await clock.advance(50_000);
     keeper.replayed(old, false);
     expect(await soon(keeper.replace(keeper.current()))).toBe(true);
+  });
+
+  test("when no call may be forced, another replica's token is still taken", async () => {
+    const { clock, vendor, source, keeper, soon } = await startKeeper();
+    const theirs = { value: new Secret('theirs'), askedAt: clock.now(), lifetime: 100_000 };
+    source.adopt = async () => theirs;
+    keeper.replayed(keeper.current(), false);
+    expect(await soon(keeper.replace(keeper.current()))).toBe(true);
+    expect(keeper.current()).toBe(theirs);
+    expect(vendor.calls).toEqual([0]);
+  });
+
+  test("another replica's token that comes late does not displace a newer one", async () => {
+    const { clock, source, keeper, soon } = await startKeeper();
+    await clock.advance(49_500);
+    source.adopt = () => sleep(clock, 900).then(() => ({ value: new Secret('theirs'), askedAt: 1, lifetime: 100_000 }));
+    keeper.replayed(keeper.current(), false);
+    await soon(keeper.replace(keeper.current()));
+    expect(keeper.current().value.reveal()).toBe('token-2');
   });
 
   test('renewals that replays prove right are not limited, and unproven ones are', async () => {

@@ -141,6 +141,8 @@ test("the app's and Kubernetes' variables are ignored in silence, and a near mis
 
 test.each([
   [{ LI_UPSTREAM_URL: 'http://api.example' }, /unencrypted/],
+  [{ LI_UPSTREAM_URL: 'https://api.example/v2/token' }, /LI_UPSTREAM_URL ends in \/token/],
+  [{ LI_UPSTREAM_URL: 'https://api.example/Search/' }, /LI_UPSTREAM_URL ends in \/Search/],
   [{ LI_LISTEN: ':8642', LI_ALLOW_ANONYMOUS: 'true' }, /without a key/],
   [{ LI_CLIENT_SECRET: '"hush"' }, /quotes/],
 ])('%j draws a warning', async (env, warning) => {
