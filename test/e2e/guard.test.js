@@ -39,6 +39,11 @@ describe('without a key', () => {
     expect((await sidecar.call('/search', { headers })).status).toBe(200);
   });
 
+  test.each(['not-li-proxy', 'a.li-proxy', 'li-proxy.example'])('an allowed host does not let in %s', async (Host) => {
+    const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'li-proxy' });
+    expect((await sidecar.call('/search', { headers: { Host } })).status).toBe(403);
+  });
+
   test.each(['/token', '/TOKEN/', '/v1/token', '/V2/Token/?a=b', '//token'])(
     'POST %s is answered locally',
     async (path) => {
@@ -171,6 +176,7 @@ describe('the token goes to the API only', () => {
       ...climbs,
       '/%5c..%5ca',
       '/%252e%252e/a',
+      '/%25252e./a',
       '/%25%32%65./a',
       '/..;/a',
       '/..%20/a',

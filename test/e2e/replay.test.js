@@ -107,6 +107,22 @@ test('memory for replays is bounded across requests, and all of it comes back', 
   expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
 });
 
+test('requests that wait for a token leave memory for others, and arrive whole', async () => {
+  const granted = gate();
+  const api = await scriptedApi(accept, { onToken: (res) => granted.then(() => api.grant(res)) });
+  const sidecar = await runSidecar(api, {}, { limits: { replayBytesTotal: 2_000_000 }, ready: false });
+  const body = randomBytes(300_000);
+  const answers = times(8, () => sidecar.call('/x', { method: 'POST', body }));
+  await sidecar.inFlightIs(8);
+  await until(async () => (await sidecar.metric('replay_buffer_bytes')) >= 1_000_000);
+  await sleep(100);
+  // Half, and at most one more chunk of each.
+  expect(await sidecar.metric('replay_buffer_bytes')).toBeLessThan(1_000_000 + 8 * 66_000);
+  granted.open();
+  await answers;
+  expect(api.requests.map((req) => req.body.equals(body))).toEqual(Array(8).fill(true));
+});
+
 test('a body in one-byte chunks is charged for each of them', async () => {
   const { sidecar } = await proxyTo(() => {});
   const { socket } = connect(
@@ -273,6 +289,12 @@ describe('when the API closes an idle connection just as it is reused', () => {
     const { api, sidecar } = await withStaleConnections();
     expect((await sidecar.call('/x', { method })).json).toMatchObject({ status: 502, code: 'upstream_unreachable' });
     expect(api.requests).toHaveLength(1);
+  });
+
+  test('that happens once for a request, also with a 401 in between', async () => {
+    const { api, sidecar } = await withStaleConnections();
+    api.onRequest = (_req, res) => (api.requests.length === 2 ? refuse(res) : res.destroy());
+    expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([502, 3]);
   });
 
   test('a reset on a fresh connection is not tried again', async () => {
