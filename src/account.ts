@@ -31,7 +31,7 @@ export interface Surroundings {
   limits: Limits;
 }
 
-export interface AccountOptions extends Surroundings {
+interface AccountOptions extends Surroundings {
   destinations: Destinations;
   fleet: Fleet | undefined;
   replayBytes: number;

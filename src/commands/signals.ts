@@ -1,4 +1,4 @@
-export interface StopRequests {
+interface StopRequests {
   /** SIGTERM, SIGINT or `ask`. */
   first: Promise<void>;
   /** A further signal: stop waiting. */

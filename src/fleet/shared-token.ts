@@ -8,7 +8,7 @@ const POLL_INTERVAL = 100;
 /** A failure stays on record for this long after its wait, so that the next one backs off further. */
 const FAILURE_MEMORY = 60_000;
 
-export interface SharedTokenOptions {
+interface SharedTokenOptions {
   endpoint: TokenSource;
   /** Opened for each renewal: the keys follow the secret, which may have changed. */
   openStore(): TokenStore;

@@ -39,7 +39,7 @@ interface Waiter extends Ticket {
   resolve(outcome: Turn | number): void;
 }
 
-export interface PacerOptions {
+interface PacerOptions {
   budget: Budget;
   fleet: FleetBudget | undefined;
   queueTimeout: number;

@@ -70,7 +70,7 @@ export const PROBLEMS = {
   },
 } as const;
 
-export type ProblemCode = keyof typeof PROBLEMS;
+type ProblemCode = keyof typeof PROBLEMS;
 
 interface Particulars {
   status?: number;

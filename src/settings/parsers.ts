@@ -138,7 +138,7 @@ export function formFields(text: string): URLSearchParams {
   return fields;
 }
 
-export interface Rate {
+interface Rate {
   count: number;
   window: number;
 }

@@ -161,7 +161,7 @@ export type Values = {
 };
 
 /** The three spellings of a setting, or of the `…File` twin of one. */
-export interface Name {
+interface Name {
   key: string;
   variable: string;
   flag: string;

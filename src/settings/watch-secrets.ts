@@ -4,7 +4,7 @@ import type { SecretFile } from './resolve.ts';
 
 const POLL_INTERVAL = 1000;
 
-export interface SecretEvents {
+interface SecretEvents {
   changed(files: SecretFile[]): void;
   /** Once for each new reason. The last good value stays in use. */
   unusable(file: SecretFile, reason: string): void;

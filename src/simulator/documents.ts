@@ -40,7 +40,7 @@ const SUBJECTS: [area: string, title: string, summary: string][] = [
 ];
 const COURTS = ['Rechtbank Voorbeeldstad', 'Gerechtshof Proefdam', 'Hoogste Voorbeeldraad'];
 
-export interface LegalDocument extends Record<string, string | number | string[]> {
+interface LegalDocument extends Record<string, string | number | string[]> {
   Id: string;
   Title: string;
   Summary: string;

@@ -23,7 +23,7 @@ const Granted = z.object({
 /** RFC 6749 §5.2, or the vendor's own format for a server fault. */
 const Refused = z.object({ error: remark, error_description: remark, Code: remark, Message: remark, ErrorId: remark });
 
-export interface Grant {
+interface Grant {
   accessToken: string;
   lifetime: number | undefined;
 }

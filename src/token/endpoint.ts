@@ -15,7 +15,7 @@ import { type Token, TokenFailure, type TokenSource } from './token.ts';
 
 const ASSUMED_LIFETIME = 300_000;
 
-export interface EndpointOptions {
+interface EndpointOptions {
   destination: Destination;
   subsite: string;
   settings: Credentials & {

@@ -11,7 +11,7 @@ export interface Renewal {
   nextIn: number;
 }
 
-export interface KeeperOptions {
+interface KeeperOptions {
   subsite: string;
   source: TokenSource;
   cache: TokenCache;

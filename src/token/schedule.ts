@@ -26,7 +26,7 @@ export function renewalTime(token: Life, refreshAt: number, callTime: number, ra
   return Math.max(Math.min(planned, latest), token.askedAt + 2 * SHORTEST_GAP);
 }
 
-export interface Setback {
+interface Setback {
   rejected: boolean;
   /** Failures of this kind in a row, this one included. */
   streak: number;

@@ -5,7 +5,7 @@ import { LIMITS } from '../common/limits.ts';
 import { bypassesProxy } from '../common/no-proxy.ts';
 import type { Rotating } from '../common/secret.ts';
 
-export interface Network {
+interface Network {
   caFile: string[] | undefined;
   httpsProxy: Rotating | undefined;
   noProxy: string[] | undefined;

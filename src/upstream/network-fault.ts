@@ -8,7 +8,7 @@ export type Step = (typeof STEPS)[number];
 /** The message completes the sentence "The proxy …". */
 export class TunnelError extends Error {}
 
-export interface NetworkFault {
+interface NetworkFault {
   step: Step;
   cause: string;
   advice: string;

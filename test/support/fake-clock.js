@@ -1,5 +1,5 @@
 /** Lets all promise callbacks run. */
-export const flush = () => new Promise((resolve) => setImmediate(resolve));
+const flush = () => new Promise((resolve) => setImmediate(resolve));
 
 /** A clock that moves only when told to. */
 export function fakeClock() {
