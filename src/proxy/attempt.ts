@@ -12,7 +12,6 @@ import type { RequestBody } from './request-body.ts';
 
 /** What every attempt at a request sends. */
 export interface Outgoing {
-  target: string;
   /** Names and values in turn, as in `rawHeaders`. */
   fields: string[];
   body: RequestBody;
@@ -49,10 +48,6 @@ export class Attempt extends EventEmitter {
     this.settled = new Promise((resolve) => {
       this.#resolve = resolve;
     });
-  }
-
-  get target(): string {
-    return this.#outgoing.target;
   }
 
   /** Bytes moved, in either direction. */

@@ -42,7 +42,7 @@ export class Exchange {
     this.#arrivedAt = context.clock.now();
     this.#appHost = req.headers.host;
     const body = new RequestBody(req, context.replayMemory, context.limits.replayBytesEach);
-    this.#outgoing = { target: req.url, fields: requestFields(req), body, keeper };
+    this.#outgoing = { fields: requestFields(req), body, keeper };
     // The library sends `req.headers`. The others follow from `fields`, with their case, order and repeats.
     req.headers = { host: context.api.url.host, ...framingOf(req.headers) };
     res.once('close', () => this.#close());

@@ -1,13 +1,14 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ServerResponse } from 'node:http';
 import type { ServerOptions } from 'node:https';
 import type { Stream } from 'node:stream';
+import type { Request } from 'express';
 import { createProxyMiddleware, proxyEventsPlugin } from 'http-proxy-middleware';
 import { basePathOf, portOf, unbracket } from '../common/hosts.ts';
 import type { Limits } from '../common/limits.ts';
 import type { Destination } from '../upstream/agents.ts';
 import type { Attempt } from './attempt.ts';
 
-export type Transport = (req: IncomingMessage, attempt: Attempt) => void;
+export type Transport = (req: Request, attempt: Attempt) => void;
 
 /**
  * http-proxy-middleware, called once for each attempt. It gets the attempt in place of the app's response:
@@ -26,7 +27,12 @@ export function createTransport({ url, agent }: Destination, limits: Limits): Tr
     // The library would pipe the body at once and only once. The attempt sends it, when it is connected.
     buffer: { pipe() {} } as unknown as Stream,
     selfHandleResponse: true,
-    pathRewrite: (_path, _req, res) => basePath + attemptOf(res).target,
+    // The library parses the target as a URL to filter it, which drops one such as `//` and costs 4% of throughput.
+    // So it is shown an empty one, and the real one is put back here.
+    pathFilter: (_path, req) => {
+      req.url = basePath + (req as Request).originalUrl;
+      return true;
+    },
     ejectPlugins: true,
     plugins: [proxyEventsPlugin],
     on: {
@@ -37,8 +43,7 @@ export function createTransport({ url, agent }: Destination, limits: Limits): Tr
   });
 
   return (req, attempt) => {
-    // The library's path filter parses the target as a URL, and drops one such as `//`. pathRewrite puts it back.
-    req.url = '/';
+    req.url = '';
     void middleware(req, attempt as unknown as ServerResponse, (error) => attempt.onError(error));
   };
 }
