@@ -23,6 +23,11 @@ async function load(url, connections, seconds) {
   return { rate, median, p99, slowest };
 }
 
+/** By count, not by time: on a slow machine, V8 would still be compiling when the measuring starts. */
+async function warmUp(url) {
+  for (let runs = 0, requests = 0; runs < 8 && requests < 40_000; runs++) requests += 3 * (await load(url, 32, 3)).rate;
+}
+
 /** Runs `measure` on a fresh process of the peer, pinned to core 0. Without a command it runs on the upstream itself. */
 async function withPeer({ command }, upstream, caFile, measure) {
   if (!command) return measure({ url: upstream, memory: () => ({}) });
@@ -58,10 +63,10 @@ export const SCENARIOS = {
       const start = await firstAnswer?.();
       await sleep(1000);
       const idle = memory().now;
-      await load(url + SMALL, 32, 4);
+      await warmUp(url + SMALL);
       const { rate, median: median32 } = await load(url + SMALL, 32, 3);
       const { peak } = memory();
-      const { median, p99 } = await load(url + SMALL, 1, 2);
+      const { median, p99 } = await load(url + SMALL, 1, 3);
       const rate40k = (await load(`${url}/search?q=40k`, 32, 2)).rate;
       const peak40k = memory().peak;
       const { rate: rate320, median: median320 } = await load(url + SMALL, 320, 6);
