@@ -7,7 +7,7 @@ import { certificate } from '../support/certificate.js';
 import { cleanUp } from '../support/cleanup.js';
 import { ROOT } from '../support/files.js';
 import { launch } from '../support/processes.js';
-import { NODE } from './measure.js';
+import { median, NODE } from './measure.js';
 import { findPeers, isInstalled } from './peers.js';
 import { SCENARIOS } from './scenarios.js';
 
@@ -45,11 +45,6 @@ if (!(rounds >= 1 && rounds <= 25) || scenarios.includes(undefined)) {
 const lacking = ['wrk', 'taskset', 'curl'].filter((program) => !isInstalled(program));
 if (lacking.length > 0)
   throw new Error(`The benchmark needs Linux, two cores and these programs: ${lacking.join(', ')}.`);
-
-function median(numbers) {
-  const sorted = numbers.filter(Number.isFinite).sort((a, b) => a - b);
-  return (sorted[Math.floor((sorted.length - 1) / 2)] + sorted[Math.floor(sorted.length / 2)]) / 2;
-}
 
 function report(columns) {
   const show = (value) => (Number.isNaN(value) ? '' : value.toFixed(value < 20 ? 1 : 0));

@@ -7,6 +7,11 @@ export const MiB = 1024 * 1024;
 /** The image's Node, where .ci/install-tools has put it; else the one that runs this. */
 export const NODE = [join(ROOT, '.tools/node24/bin/node'), process.execPath].find(existsSync);
 
+export function median(numbers) {
+  const sorted = numbers.filter(Number.isFinite).sort((a, b) => a - b);
+  return (sorted[Math.floor((sorted.length - 1) / 2)] + sorted[Math.floor(sorted.length / 2)]) / 2;
+}
+
 /** Resident memory now and at its peak, in bytes. Linux only. */
 export function memoryOf(pid) {
   const status = readFileSync(`/proc/${pid}/status`, 'utf8');

@@ -2,7 +2,7 @@ import { tempFile } from '../support/files.js';
 import { call, freePort } from '../support/http.js';
 import { launch } from '../support/processes.js';
 import { sleep, times } from '../support/wait.js';
-import { MiB, memoryOf } from './measure.js';
+import { MiB, median as medianOf, memoryOf } from './measure.js';
 
 const SMALL = '/search?q=1k';
 const TOKEN = 'Authorization: Bearer bench-token';
@@ -58,9 +58,16 @@ async function withPeer({ command }, upstream, caFile, measure) {
 
 /** Each takes a peer and the upstream's three URLs, and resolves to some figures. */
 export const SCENARIOS = {
+  async start(peer, { plain, caFile }) {
+    if (!peer.command) return {};
+    const starts = [];
+    while (starts.length < 5) starts.push(await withPeer(peer, plain, caFile, ({ firstAnswer }) => firstAnswer()));
+    return { start: medianOf(starts) };
+  },
+
   load: (peer, { plain, caFile }) =>
     withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
-      const start = await firstAnswer?.();
+      await firstAnswer?.();
       await sleep(1000);
       const idle = memory().now;
       await warmUp(url + SMALL);
@@ -71,7 +78,7 @@ export const SCENARIOS = {
       const peak40k = memory().peak;
       const { rate: rate320, median: median320 } = await load(url + SMALL, 320, 6);
       const growth = median320 / median32;
-      return { start, idle, rate, peak, median, p99, rate40k, peak40k, rate320, growth, peak320: memory().peak };
+      return { idle, rate, peak, median, p99, rate40k, peak40k, rate320, growth, peak320: memory().peak };
     }),
 
   download: (peer, { plain, caFile }) =>
