@@ -1,11 +1,11 @@
 import { existsSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { ROOT } from '../support/files.js';
+import { IMAGE } from '../system/support/as-process.js';
+import { NODE_24, readSource } from '../system/support/programs.js';
 
 export const MiB = 1024 * 1024;
 
 /** The image's Node, where .ci/install-tools has put it; else the one that runs this. */
-export const NODE = [join(ROOT, '.tools/node24/bin/node'), process.execPath].find(existsSync);
+export const NODE = [NODE_24, process.execPath].find(existsSync);
 
 export function median(numbers) {
   const sorted = numbers.filter(Number.isFinite).sort((a, b) => a - b);
@@ -19,10 +19,8 @@ export function memoryOf(pid) {
   return { now: field('VmRSS'), peak: field('VmHWM') };
 }
 
-const read = (path) => readFileSync(join(ROOT, path), 'utf8');
-
 /** What the image and the manifests run the sidecar with. */
 export const shipped = {
-  nodeFlags: JSON.parse(/^ENTRYPOINT (.*)/m.exec(read('Dockerfile'))[1]).slice(1, -1),
-  memoryLimit: /limits: \{ memory: (\d+)Mi/.exec(read('config/kubernetes/sidecar/patch.yaml'))[1] * MiB,
+  nodeFlags: IMAGE.entrypoint.slice(1, -1),
+  memoryLimit: /limits: \{ memory: (\d+)Mi/.exec(readSource('config/kubernetes/sidecar/patch.yaml'))[1] * MiB,
 };
