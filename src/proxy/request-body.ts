@@ -97,8 +97,12 @@ export class RequestBody {
       this.#charged += cost;
       memory.used += cost;
     }
-    this.#sink?.onProgress();
-    if (this.#sink ? !this.#sink.request.write(chunk) : this.#kept && !this.#mayReadAhead()) this.#source.pause();
+    if (this.#sink) {
+      this.#sink.onProgress();
+      if (!this.#sink.request.write(chunk)) this.#source.pause();
+    } else if (this.#kept && !this.#mayReadAhead()) {
+      this.#source.pause();
+    }
   }
 
   /** Half of the memory stays free for requests that are under way. */
