@@ -31,9 +31,13 @@ export function relay(
   // Most answers arrive in one piece. They leave in one write, with no pipe to set up.
   const held = attempt.takeBack();
   if (answer.complete) {
-    const rest: Buffer | undefined = answer.read() ?? undefined;
-    onBytes?.(rest?.length ?? 0);
-    end(held && rest ? Buffer.concat([held, rest]) : (rest ?? held));
+    const pieces = held ? [held] : [];
+    // From Node 26 on, `read` gives one piece at a time.
+    for (let piece: Buffer | null = answer.read(); piece; piece = answer.read()) {
+      onBytes?.(piece.length);
+      pieces.push(piece);
+    }
+    end(pieces.length > 1 ? Buffer.concat(pieces) : pieces[0]);
     return;
   }
   if (held) res.write(held);

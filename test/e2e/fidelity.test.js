@@ -258,3 +258,9 @@ describe('toward the app', () => {
     expect(api.requests).toHaveLength(1);
   });
 });
+
+test('an answer whose chunks arrive together is passed on whole', async () => {
+  const chunks = '9\r\n{"Count":\r\n2\r\n6}\r\n0\r\n\r\n';
+  const sidecar = await answering(`HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n${chunks}`);
+  expect(await sidecar.call('/search')).toMatchObject({ status: 200, text: '{"Count":6}' });
+});
