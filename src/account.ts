@@ -70,7 +70,7 @@ export class Account {
     this.#log = options.log.child({ account: name });
     const onFileError = (code: string): void =>
       this.#log.error({ path: tokenFile, code }, 'LI_TOKEN_FILE cannot be changed');
-    this.#tokenFile = tokenFile ? new TokenFile(tokenFile, clock, onFileError) : undefined;
+    this.#tokenFile = tokenFile ? new TokenFile(tokenFile, settings.tokenFileMode, clock, onFileError) : undefined;
 
     const events = new RequestEvents(settings, metrics, this.#log, clock);
     const watchdog = new Watchdog(Math.min(upstreamTimeout, limits.appStall));

@@ -1,14 +1,19 @@
 import type { Subsite } from '../recovery/subsite.ts';
+import type { AccountSettings } from '../settings/settings.ts';
 import type { AccountView, SidecarView } from './findings.ts';
 
-/** After this long, an outage at the vendor no longer holds up the pod's start. */
+/** After this long, LI_START_WITHOUT_TOKEN decides whether the lack of a token still holds up the pod's start. */
 const STARTUP_GRACE = 10_000;
 
 /** Each probe returns what stands in its way, or undefined when it passes. */
 
 export function startupObstacle({ accounts, clock, startedAt }: SidecarView): string | undefined {
   const isPatient = clock.now() - startedAt < STARTUP_GRACE;
-  return firstObstacle(accounts, ({ keeper }) => !keeper.newest && (isPatient || keeper.wasRejected), isPatient);
+  const holdsUp = ({ keeper }: Subsite, { startWithoutToken }: AccountSettings): boolean => {
+    const mayStart = { always: true, outage: !keeper.wasRejected, never: false }[startWithoutToken];
+    return !keeper.newest && (isPatient || !mayStart);
+  };
+  return firstObstacle(accounts, holdsUp, isPatient);
 }
 
 export function readinessObstacle({ accounts, isStopping }: SidecarView): string | undefined {
@@ -19,12 +24,12 @@ export function readinessObstacle({ accounts, isStopping }: SidecarView): string
 /** Only the default subsite of an account needs a token. For the others, it is enough that a token call has ended. */
 function firstObstacle(
   accounts: readonly AccountView[],
-  lacksToken: (subsite: Subsite) => boolean,
+  lacksToken: (subsite: Subsite, settings: AccountSettings) => boolean,
   awaitOthers: boolean,
 ): string | undefined {
   for (const { settings, subsites } of accounts) {
     const isPending = ({ keeper }: Subsite): boolean => awaitOthers && !keeper.newest && !keeper.failure;
-    const keeper = subsites.find((each, index) => (index === 0 ? lacksToken(each) : isPending(each)))?.keeper;
+    const keeper = subsites.find((each, index) => (index === 0 ? lacksToken(each, settings) : isPending(each)))?.keeper;
     if (!keeper) continue;
     const why = keeper.failure ? `${keeper.failure.message} ${keeper.failure.advice}` : 'The token call is under way.';
     return `Account ${settings.name} has no token for subsite ${keeper.subsite}. ${why}`;

@@ -14,7 +14,7 @@ export async function run(args: string[], env: Environment): Promise<number> {
   const { accounts, warnings } = settings;
   for (const account of accounts) {
     if (account.name !== 'default' || accounts.length > 1) console.log(`\nAccount ${account.name}`);
-    for (const [key] of ENTRIES) console.log(`${variableOf(key).padEnd(21)}${describe(account, key)}`);
+    for (const [key] of ENTRIES) console.log(`${variableOf(key).padEnd(24)}${describe(account, key)}`);
   }
   const tracing = await loadTracing(settings, env);
   if (tracing) console.log(`\n${tracing.summary}`);

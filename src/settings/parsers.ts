@@ -66,6 +66,12 @@ export function connectionCount(text: string): number {
   return count >= 2 ? count : expected('a whole number from 2 to 99999, such as 256');
 }
 
+/** Nobody may run the file, and strangers may not write to it. That also catches the 416 which YAML makes of 0640. */
+export function fileMode(text: string): number {
+  const digits = /^(?:0o?)?([46][046][04])$/.exec(text)?.[1];
+  return Number.parseInt(digits ?? expected('an octal mode such as 0600 or 0640; in YAML, put it in quotes'), 8);
+}
+
 export function statuses(text: string): number[] {
   const entries = list(text).map((entry) => (WHOLE.test(entry) ? Number(entry) : 0));
   const isValid = entries.length > 0 && entries.every((status) => status >= 300 && status <= 599);

@@ -106,6 +106,11 @@ export const SETTINGS = {
     default: '/search?q=huurrecht&start=0&rows=1',
     help: 'A cheap GET that works for this account, or off. It tells a dead token or API from one bad request.',
   },
+  startWithoutToken: {
+    parse: parse.oneOf(['outage', 'always', 'never']),
+    default: 'outage',
+    help: 'When /startupz and wait pass after 10s without a token: in an outage, always (also with rejected credentials) or never.',
+  },
   shutdownDelay: {
     parse: parse.duration,
     default: '0s',
@@ -207,6 +212,11 @@ export const SETTINGS = {
     parse: writablePath,
     path: true,
     help: "A file that also holds the default subsite's token, for tools that cannot use a proxy.",
+  },
+  tokenFileMode: {
+    parse: parse.fileMode,
+    default: '0600',
+    help: "That file's mode, in octal. With 0640, its group can read it too.",
   },
 } as const satisfies Record<string, Setting>;
 

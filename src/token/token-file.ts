@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { renameSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { codeOf } from '../errors/error-code.ts';
 import type { Cancel, Clock } from '../time/clock.ts';
 import { usableUntil } from './schedule.ts';
@@ -8,12 +8,14 @@ import type { Token } from './token.ts';
 /** LI_TOKEN_FILE: holds a usable token and nothing else, or does not exist. */
 export class TokenFile {
   readonly #path: string;
+  readonly #mode: number;
   readonly #clock: Clock;
   readonly #onError: (code: string) => void;
   #cancelRemoval: Cancel | undefined;
 
-  constructor(path: string, clock: Clock, onError: (code: string) => void) {
+  constructor(path: string, mode: number, clock: Clock, onError: (code: string) => void) {
     this.#path = path;
+    this.#mode = mode;
     this.#clock = clock;
     this.#onError = onError;
   }
@@ -23,6 +25,8 @@ export class TokenFile {
     const draft = `${this.#path}.${randomUUID()}`;
     try {
       writeFileSync(draft, token.value.reveal(), { mode: 0o600, flag: 'wx' });
+      // A mode that is given at creation would be cut down by the umask.
+      chmodSync(draft, this.#mode);
       renameSync(draft, this.#path);
     } catch (error) {
       this.#onError(codeOf(error));

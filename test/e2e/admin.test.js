@@ -31,6 +31,21 @@ describe('the probes (live, started, ready)', () => {
       .expect(/invalid_client/);
   });
 
+  test.each([
+    ['always', 'an outage', 200, { tokenStatus: 500 }],
+    ['always', 'rejected credentials', 200, { clientSecret: 'other' }],
+    ['never', 'an outage', 503, { tokenStatus: 500 }],
+    ['never', 'rejected credentials', 503, { clientSecret: 'other' }],
+  ])('with LI_START_WITHOUT_TOKEN=%s and %s, /startupz gives %i after 10 s', async (choice, _, status, behaviour) => {
+    const clock = skippingClock();
+    const env = { LI_START_WITHOUT_TOKEN: choice };
+    const sidecar = await runSidecar(await runSimulator(behaviour), env, { clock, ready: false });
+    await until(() => sidecar.metric('token_consecutive_failures'));
+    expect(await probes(sidecar)).toEqual([200, 503, 503]);
+    clock.skip(10_000);
+    expect(await probes(sidecar)).toEqual([200, status, 503]);
+  });
+
   test('a token that runs out makes it unready, not unstarted, and its expiry reads 0', async () => {
     const clock = skippingClock();
     const { sidecar } = await proxyTo(accept, {}, { clock });

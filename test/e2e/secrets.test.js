@@ -86,6 +86,17 @@ describe('the token file', () => {
     expect(readdirSync(folder)).toEqual([]);
   });
 
+  // The usual umask would take the group's right to write away.
+  test.each([
+    ['0640', 0o640],
+    ['660', 0o660],
+    ['0o440', 0o440],
+  ])('has the mode %s if LI_TOKEN_FILE_MODE says so', async (text, mode) => {
+    const path = join(tempFolder(), 'token');
+    await proxyTo(accept, { LI_TOKEN_FILE: path, LI_TOKEN_FILE_MODE: text });
+    expect(statSync(path).mode & 0o777).toBe(mode);
+  });
+
   test('is removed when its token runs out, and at a start that gets none', async () => {
     const path = join(tempFolder(), 'token');
     const simulator = await runSimulator({ tokenLifetime: 2 });

@@ -174,6 +174,11 @@ test.each([
   [{ LI_CONFIG: '/' }, /a folder/],
   [{ LI_CONFIG: '/dev/zero' }, /larger than 1 MiB/],
   [{ LI_TOKEN_FILE: '/no/such/token' }, /folder that exists/],
+  ...['416', '420', '0999', '0666', '0755', '0040', 'rw-r-----'].map((mode) => [
+    { LI_TOKEN_FILE_MODE: mode },
+    /such as 0600 or 0640/,
+  ]),
+  [{ LI_START_WITHOUT_TOKEN: 'true' }, /LI_START_WITHOUT_TOKEN is "true": expected one of outage, always, never/],
 ])('%j is refused', async (env, message) => {
   expect(await complaint({ ...BASE, ...env })).toMatch(message);
 });
