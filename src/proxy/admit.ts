@@ -14,10 +14,10 @@ const REQUEST_BYTES = 14 * 1024;
 const UPLOAD_BYTES = 256 * 1024;
 
 /** Counts, times and traces every request, and refuses one too many. */
-export function admit({ inFlight, memory, limits, clock, events, spans }: RequestContext): RequestHandler {
+export function admit({ settings, inFlight, memory, limits, clock, events, spans }: RequestContext): RequestHandler {
   return (req, res, next) => {
     const method = METHODS.has(req.method) ? req.method : 'other';
-    const route = routeOf(req.url);
+    const route = routeOf(req, settings);
     const arrivedAt = clock.now();
     const trace = spans?.request(req, route);
     const record: RequestRecord = {

@@ -13,7 +13,7 @@ export function guard(context: RequestContext): RequestHandler {
   const { settings, api } = context;
   const hasBasePath = basePathOf(api.url) !== '';
 
-  return (req, _res, next) => {
+  return (req, res, next) => {
     refuseEcho(req);
     refuseLoop(req, context);
     checkTarget(req, hasBasePath);
@@ -21,7 +21,7 @@ export function guard(context: RequestContext): RequestHandler {
     if (isPreflight(req)) checkOrigin(req.headers.origin ?? '', settings.allowedHosts);
     // `POST /token` carries the key as its client secret, and checks it there.
     if (!settings.accessKey) refuseWebPages(req, settings.allowedHosts);
-    else if (!isTokenRequest(req)) checkKey(req, settings.accessKey.current);
+    else if (!isTokenRequest(res.locals.record)) checkKey(req, settings.accessKey.current);
     next();
   };
 }

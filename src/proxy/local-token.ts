@@ -35,7 +35,7 @@ export function localToken({ settings, limits, clock }: RequestContext): Request
     return new URLSearchParams(result.text);
   };
 
-  return (req, res, next) => (isTokenRequest(req) ? answer(req, res) : next());
+  return (req, res, next) => (isTokenRequest(res.locals.record) ? answer(req, res) : next());
 }
 
 /** In the form, or as Basic, where clients differ on whether they form-encode it first. */

@@ -1,15 +1,44 @@
+import type { AccountSettings } from '../settings/settings.ts';
+
+/**
+ * What may stand before `token` in a login's path, in any order: a version, a language, and the words of the usual
+ * OAuth servers. It is a fixed list, because any other word may name something in the API, as in `/alerts/token`.
+ */
+const BEFORE_TOKEN = /v\d+(\.\d+)?|(nl|en|de|fr)([-_][a-z]{2})?|api|o?auth2?|connect|identity/;
+
 /** A base URL that ends in a slash, plus `/token`, makes `//token`. So any slash may be repeated. */
 const TEMPLATES: [RegExp, string][] = [
   [/^(\/+v[12])?\/+search\/*(\?|$)/i, '/search'],
   [/^(\/+v[12])?\/+documents\/+[^/?]+\/*(\?|$)/i, '/documents/:id'],
-  [/^(\/+v[12])?\/+token\/*(\?|$)/i, '/token'],
+  [new RegExp(`^(/+(${BEFORE_TOKEN.source}))*/+(access_)?token/*(\\?|$)`, 'i'), '/token'],
 ];
 
+type Urls = Pick<AccountSettings, 'upstreamUrl' | 'tokenUrl'>;
+
 /** One of a few fixed templates, and so fit for a metric label or a log line. */
-export function routeOf(target: string): string {
+export function routeOf({ method, url }: { method: string; url: string }, urls: Urls): string {
+  return method === 'POST' && isAccountsLogin(url, urls) ? '/token' : templateOf(url);
+}
+
+/** Such a request is never forwarded: the vendor would count it as a failed login. */
+export function isTokenRequest({ method, route }: { method: string; route: string }): boolean {
+  return method === 'POST' && route === '/token';
+}
+
+function templateOf(target: string): string {
   return TEMPLATES.find(([pattern]) => pattern.test(target))?.[1] ?? 'other';
 }
 
-export function isTokenRequest({ method, url }: { method: string; url: string }): boolean {
-  return method === 'POST' && routeOf(url) === '/token';
+/** A client in which only the host was replaced keeps the path of the real token URL, base path and all. */
+function isAccountsLogin(target: string, { upstreamUrl, tokenUrl }: Urls): boolean {
+  const base = plainPath(upstreamUrl.pathname);
+  const withoutBase = (path: string): string => (path.startsWith(base) ? path.slice(base.length - 1) : path);
+  const path = plainPath(target);
+  const inside = withoutBase(path);
+  return [path, inside].includes(withoutBase(plainPath(tokenUrl.pathname))) || templateOf(inside) === '/token';
+}
+
+/** In lower case, without a query, and with one slash after each segment. */
+function plainPath(target: string): string {
+  return `${target.split('?', 1)[0]}/`.replace(/\/+/g, '/').toLowerCase();
 }

@@ -1,9 +1,10 @@
+import http from 'node:http';
 import net from 'node:net';
 import request from 'supertest';
 import { secretVolume } from '../support/files.js';
 import { connect, serve } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
-import { accept, proxyTo, scriptedApi } from '../support/upstreams.js';
+import { accept, proxyTo, scriptedApi, sendJson } from '../support/upstreams.js';
 import { until } from '../support/wait.js';
 
 const send = (sidecar, line, headers = 'Host: localhost\r\n') =>
@@ -57,17 +58,86 @@ describe('without a key', () => {
     const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'li-proxy' });
     expect((await sidecar.call('/search', { headers: { Host } })).status).toBe(403);
   });
+});
 
-  test.each(['/token', '/TOKEN/', '/v1/token', '/V2/Token/?a=b', '//token'])(
-    'POST %s is answered locally',
-    async (path) => {
-      const { api, sidecar } = await proxyTo();
-      const { json, headers } = await sidecar.call(path, { method: 'POST', body: 'client_secret=anything' });
-      expect(json).toEqual({ access_token: 'li-token-proxy-placeholder', token_type: 'Bearer', expires_in: 3600 });
-      expect(headers['cache-control']).toBe('no-store');
-      expect([api.tokenCalls.length, api.requests.length]).toEqual([1, 0]);
-    },
-  );
+describe.each([
+  {
+    account: 'the usual URLs',
+    logins: [
+      ...['/token', '/TOKEN/', '/v1/token', '/V2/Token/?a=b', '//token', '/nl/token', '/en/token', '/nl-NL/token'],
+      ...['/nl/v2/token', '/v1/nl/token', '//NL//token//?a=/b', '/oauth/token', '/oauth2/token', '/connect/token'],
+      ...['/api/v1/token', '/oauth2/v2.0/token', '/identity/connect/token', '/oauth/access_token'],
+    ],
+    others: [
+      ...['/documents/token', '/dossiers/12/token', '/alerts/token', '/nl/alerts/token', '/v2/documents/token', '/'],
+      ...['/me/token', '/12/token', '/nltoken', '/tokens', '/token/x', '/nl/token/x', '/search?q=/token', '/?/token'],
+    ],
+  },
+  {
+    account: 'a base path',
+    base: '/Gateway/li',
+    logins: ['/token', '/nl/token', '/Gateway/li/token', '/gateway//LI/token/?a', '/gateway/li/nl/v1/token'],
+    others: ['/gateway/li/alerts/token', '/gateway/litoken', '/gateway/li', '/alerts/gateway/li/token'],
+  },
+  {
+    account: 'a token URL of its own',
+    tokenPath: '/realms/Law/token?tenant=1',
+    logins: ['/token', '/realms/Law/token', '/realms//law/TOKEN/?tenant=2'],
+    others: ['/realms/other/token', '/realms/law', '/realms/law/token/x', '/alerts/realms/law/token'],
+  },
+  {
+    account: 'a token URL below the base path',
+    base: '/li',
+    tokenPath: '/li/sign-in',
+    logins: ['/sign-in', '/li/sign-in', '/li/token'],
+    others: ['/sign-in/x', '/alerts/sign-in'],
+  },
+])('with $account', ({ base = '', tokenPath, logins, others }) => {
+  const LOGIN = { method: 'POST', body: 'client_secret=key' };
+  async function start(env) {
+    const tokens = await serve(http.createServer((_req, res) => sendJson(res, 200, { access_token: 'real' })));
+    const forwarded = [];
+    const api = await serve(http.createServer((req, res) => res.end(String(forwarded.push(req.url)))));
+    const urls = { LI_TOKEN_URL: tokens.url + (tokenPath ?? `${base}/token`) };
+    return { forwarded, sidecar: await runSidecar({ url: api.url + base }, { ...urls, ...env }) };
+  }
+
+  test.each([
+    ['without a key', {}, 'li-token-proxy-placeholder'],
+    ['with a key', { LI_ACCESS_KEY: 'key' }, 'key'],
+  ])('a login is answered by the sidecar, %s', async (_how, env, token) => {
+    const { forwarded, sidecar } = await start(env);
+    for (const path of logins) {
+      const { json, headers } = await sidecar.call(path, LOGIN);
+      expect({ path, json, cache: headers['cache-control'] }).toEqual({
+        path,
+        json: { access_token: token, token_type: 'Bearer', expires_in: 3600 },
+        cache: 'no-store',
+      });
+    }
+    expect(forwarded).toEqual([]);
+    expect(await sidecar.metric('requests_total', { route: '/token' })).toBe(logins.length);
+  });
+
+  test('any other POST is forwarded, and so is a GET', async () => {
+    const { forwarded, sidecar } = await start();
+    for (const path of others) await sidecar.call(path, LOGIN);
+    for (const path of logins) await sidecar.call(path);
+    expect(forwarded).toEqual([...others, ...logins].map((path) => base + path));
+  });
+
+  test('nothing gets past the key', async () => {
+    const { forwarded, sidecar } = await start({ LI_ACCESS_KEY: 'key' });
+    const refused = [
+      ...others.map((path) => [path, LOGIN]),
+      ...logins.map((path) => [path, { method: 'POST', body: 'client_secret=wrong' }]),
+      ...logins.map((path) => [path, { ...LOGIN, method: 'PUT' }]),
+    ];
+    for (const [path, options] of refused) {
+      expect({ path, status: (await sidecar.call(path, options)).status }).toEqual({ path, status: 401 });
+    }
+    expect(forwarded).toEqual([]);
+  });
 });
 
 test('a login whose body follows its head, as from Python, is not cut off', async () => {
