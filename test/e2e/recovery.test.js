@@ -140,19 +140,27 @@ test('with LI_RETRY_TIMEOUT=0 nothing is retried', async () => {
 describe('when a request gives up', () => {
   test.each([0, 100, 60_000, 3 * MiB])('the app gets the last answer whole, with its %d bytes', async (size) => {
     const body = randomBytes(size);
-    const { api, sidecar } = await proxyTo((_req, res) => {
-      res
-        .writeHead(503, 'Later', ['Set-Cookie', 'a', 'Set-Cookie', 'b', 'X-Try', `${api.requests.length}`])
-        .write(body);
+    const tries = [];
+    const { sidecar } = await proxyTo((req, res) => {
+      // A window after the first failure comes a test call. A large answer may still be on its way then.
+      if (req.url !== '/x') return accept(req, res);
+      tries.push(req.socket);
+      res.writeHead(503, 'Later', ['Set-Cookie', 'a', 'Set-Cookie', 'b', 'X-Try', `${tries.length}`]).write(body);
       res.addTrailers({ 'X-End': 'yes' });
       res.end();
     }, SHORT);
-    const answer = await sidecar.call('/x');
-    expect(api.requests.length).toBeGreaterThan(1);
-    expect(answer.headers).toMatchObject({ 'set-cookie': ['a', 'b'], 'x-try': `${api.requests.length}` });
-    expect([answer.status, answer.body.equals(body), answer.trailers]).toEqual([503, true, { 'x-end': 'yes' }]);
+    const { status, headers, trailers, body: received } = await sidecar.call('/x');
+    expect(tries.length).toBeGreaterThan(1);
+    expect(headers).toMatchObject({ 'set-cookie': ['a', 'b'], 'x-try': `${tries.length}` });
+    expect({ status, trailers, size: received.length, isSame: received.equals(body) }).toEqual({
+      status: 503,
+      trailers: { 'x-end': 'yes' },
+      size,
+      isSame: true,
+    });
     expect(await sidecar.metric('requests_given_up_total', { reason: 'window' })).toBe(1);
-    await until(() => api.sockets.size === 1);
+    // The last connection is kept, and no other is left open behind an unread answer.
+    await until(() => tries.every((socket) => socket.destroyed === (socket !== tries.at(-1))));
   });
 
   test.each([0, 100, 60_000, 3 * MiB])(

@@ -1,4 +1,5 @@
 // The test call on real sockets. unit/recovery.test.js has the cases that take long, on a fake clock.
+import { systemClock } from '../../src/time/clock.ts';
 import { call } from '../support/http.js';
 import { runCli, SIMULATOR_CREDENTIALS, spawnSimulator } from '../support/processes.js';
 import { runSidecar } from '../support/sidecar.js';
@@ -7,6 +8,7 @@ import { sleep, times, until } from '../support/wait.js';
 
 const DEFAULT_PATH = '/search?q=huurrecht&start=0&rows=1';
 const isTest = ({ url }) => url.includes('huurrecht');
+const tokenNumberOf = ({ headers }) => Number(headers.authorization.split('-')[1]);
 /** Refuses what is closed, and leaves the test call to `onTest`. */
 const closing =
   (onTest = accept) =>
@@ -24,7 +26,7 @@ test.each([
 ])('a crawler of %s by %s with %j loses no open document to two revocations', async (prefix, method, env) => {
   let firstGood = 1;
   const { api, sidecar } = await proxyTo((req, res) => {
-    if (Number(req.headers.authorization.split('-')[1]) >= firstGood) closing()(req, res);
+    if (tokenNumberOf(req) >= firstGood) closing()(req, res);
     else res.writeHead(401).end();
   }, env);
   for (let index = 0; index < 100; index++) {
@@ -40,16 +42,19 @@ test.each([
 });
 
 test('an account without closed documents makes none, also when its token is revoked', async () => {
-  const simulator = await runSimulator();
-  const sidecar = await runSidecar(simulator);
+  let firstGood = 1;
+  const { api, sidecar } = await proxyTo((req, res) =>
+    tokenNumberOf(req) >= firstGood ? accept(req, res) : res.writeHead(401).end(),
+  );
   for (const _round of [1, 2, 3]) {
-    await times(10, () => sidecar.call('/search'));
-    simulator.tokens.revoke();
+    await times(10, () => sidecar.call('/open'));
+    firstGood = api.tokenCalls.length + 1;
   }
-  expect([
-    await sidecar.metric('requests_total', { code: 200 }),
-    await sidecar.metric('requests_given_up_total'),
-  ]).toEqual([30, 0]);
+  expect({
+    served: await sidecar.metric('requests_total', { code: 200 }),
+    logins: api.tokenCalls.length,
+    testCalls: api.requests.filter(isTest).length,
+  }).toEqual({ served: 30, logins: 3, testCalls: 0 });
 });
 
 test('a first request is served although each new token is refused for 1.5 s', async () => {
@@ -89,18 +94,26 @@ test.each(['search?q=x', 'https://api.example/search', '/search?q=a b', '/search
 );
 
 test('a path that is closed itself is named once, and then holds no request', async () => {
-  const { sidecar } = await proxyTo(
+  let now = systemClock.now;
+  const { api, sidecar } = await proxyTo(
     closing((_req, res) => res.writeHead(401).end()),
     { LI_RETRY_TIMEOUT: '600ms' },
+    { clock: { ...systemClock, now: () => now() } },
   );
   await sidecar.call('/closed');
+  // The path is rightly checked again after half a second. From here on the clock crawls, so that this is never due.
+  const slowedAt = now();
+  now = () => slowedAt + (systemClock.now() - slowedAt) / 1000;
   await sidecar.call('/open');
   await sidecar.logged('LI_TEST_PATH is no witness');
-  const counts = () =>
-    Promise.all([sidecar.metric('retries_total', { reason: 'refused' }), sidecar.metric('test_calls_total')]);
+  const counts = async () => ({
+    retries: await sidecar.metric('retries_total', { reason: 'refused' }),
+    testCalls: api.requests.filter(isTest).length,
+  });
   const before = await counts();
   for (const path of ['/closed', '/open', '/closed', '/closed', '/open']) await sidecar.call(path);
-  expect([await counts(), sidecar.lines('no witness').length]).toEqual([before, 1]);
+  expect(await counts()).toEqual(before);
+  expect(sidecar.lines('no witness')).toHaveLength(1);
   expect((await sidecar.admin('/status')).json.health).toBe('healthy');
 });
 

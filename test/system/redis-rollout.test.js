@@ -1,10 +1,9 @@
-import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { Fleet } from '../../src/fleet/fleet.ts';
 import { loadSettings } from '../../src/settings/load.ts';
 import { systemClock } from '../../src/time/clock.ts';
 import { afterwards } from '../support/cleanup.js';
-import { ROOT, tempFolder } from '../support/files.js';
+import { tempFolder } from '../support/files.js';
 import { call } from '../support/http.js';
 import { launch, SIMULATOR_CREDENTIALS } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
@@ -16,14 +15,18 @@ import { AMPLE, FIVE_A_MINUTE, loginsAfterRevocation, SHARED, spend, startReplic
 
 import.meta.jest.setTimeout(180_000);
 
-/** The first release. */
-const RELEASE = 'fb777fc';
-const hasHistory = spawnSync('git', ['cat-file', '-e', `${RELEASE}^{commit}`], { cwd: ROOT }).status === 0;
+const RELEASES = ['fb777fc', '1959f8c', '9be4148'];
 
-/** Builds that commit with its own libraries, and returns a way to start it. */
-async function buildRelease() {
+/** Builds a commit with its own libraries, and returns a way to start it. */
+async function buildRelease(commit) {
   const cwd = tempFolder();
-  await output('git', ['archive', '--output', join(cwd, 'source.tar'), RELEASE], { env: process.env });
+  await output('git', ['archive', '--output', join(cwd, 'source.tar'), commit], { env: process.env }).catch(
+    ({ message }) => {
+      throw new Error(
+        `This test needs the full git history. In a shallow clone, run: git fetch --unshallow\n${message}`,
+      );
+    },
+  );
   await output('tar', ['xf', 'source.tar'], { cwd });
   const install = ['ci', '--omit=dev', '--ignore-scripts', '--prefer-offline', '--no-audit'];
   await output('npm', install, { cwd, env: process.env });
@@ -38,11 +41,10 @@ async function buildRelease() {
   };
 }
 
-// A shallow clone lacks the commit. The captured records below are tested everywhere.
-(hasHistory ? test : test.skip)('replicas of the first release and new ones act as one', async () => {
-  const startOld = await buildRelease();
+test.each(RELEASES)('replicas of the release %s and new ones act as one', async (commit) => {
+  const startOld = await buildRelease(commit);
   const redis = await runRedis();
-  // The old replicas read the clock with TIME, and the new ones here may not.
+  // The old replicas may read the clock with TIME, and the new ones here may not.
   redis.cli('ACL', 'SETUSER', 'new', 'on', '>secret', ...manualAcl());
   const startNew = async (upstream, env) =>
     (await startReplicas([redis.url.replace('//', '//new:secret@')], env, upstream)).replicas[0];
@@ -67,7 +69,9 @@ async function buildRelease() {
 });
 
 test('a token and a used budget, as the first release stored them, are found and understood', async () => {
-  const { upstream, capturedAt, token, slots } = JSON.parse(readSource(`test/system/support/records-${RELEASE}.json`));
+  const { upstream, capturedAt, token, slots } = JSON.parse(
+    readSource(`test/system/support/records-${RELEASES[0]}.json`),
+  );
   const redis = await runRedis();
   redis.cli('SET', token.key, token.value);
   for (const [ticket, seenAt] of Object.entries(slots.members)) {
