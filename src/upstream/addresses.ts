@@ -45,8 +45,10 @@ export class Addresses {
 
 /** IPv4 and IPv6 come in turn, so that a broken family costs one head start. */
 function allAddressesOf(host: string, lookup: LookupFunction): Promise<string[]> {
+  // As in Node's own `connect`: on Windows this hint finds no localhost while the machine has no network.
+  const hints = process.platform === 'win32' ? 0 : dns.ADDRCONFIG;
   return new Promise((resolve, reject) => {
-    lookup(host, { all: true, hints: dns.ADDRCONFIG }, (error, found) => {
+    lookup(host, { all: true, hints }, (error, found) => {
       if (error || typeof found === 'string') return reject(error);
       const rank = (entry: LookupAddress): number =>
         found.filter(({ family }) => family === entry.family).indexOf(entry);

@@ -117,8 +117,7 @@ export class Pool extends Agent {
 
   #keep(connection: Connection): void {
     const { socket } = connection;
-    const hint = /^timeout=(\d+)/.exec(String(socket._httpMessage?.res?.headers['keep-alive']))?.[1];
-    const idleTime = hint ? Math.min(Number(hint) * 1000 - MARGIN, LONGEST_IDLE) : LONGEST_IDLE;
+    const idleTime = idleTimeAfter(socket._httpMessage);
     const now = this.#clock.now();
     // This would keep the finished request in memory.
     socket._httpMessage = null;
@@ -135,4 +134,12 @@ export class Pool extends Agent {
     clearInterval(this.#sweep);
     this.#sweep = undefined;
   }
+}
+
+/** How long a connection may be left idle after this request. */
+function idleTimeAfter(request: Request | null | undefined): number {
+  // The proxy library asks that of a chunked upload. A server then closes, whether or not it says so (RFC 9112 §9.6).
+  if (request?.getHeader('connection') === 'close') return 0;
+  const hint = /(?:^|[\s,;])timeout *= *"?(\d+)/i.exec(String(request?.res?.headers['keep-alive']))?.[1];
+  return hint ? Math.min(Number(hint) * 1000 - MARGIN, LONGEST_IDLE) : LONGEST_IDLE;
 }

@@ -2,6 +2,8 @@ import dns from 'node:dns';
 import { writeFileSync } from 'node:fs';
 import http from 'node:http';
 import net from 'node:net';
+import { systemClock } from '../../src/time/clock.ts';
+import { Addresses } from '../../src/upstream/addresses.ts';
 import { certificate } from '../support/certificate.js';
 import { afterwards } from '../support/cleanup.js';
 import { connect, open, serve } from '../support/http.js';
@@ -337,7 +339,12 @@ describe('an idle connection', () => {
 
   test.each([
     [{}, 50_000, 56_000],
-    [{ 'Keep-Alive': 'timeout=5' }, 3000, 4100],
+    ...['timeout=5', 'max=100, timeout=5', 'Timeout=5', 'max=9;timeout = "5"', ['max=9', 'timeout=5']].map((hint) => [
+      { 'Keep-Alive': hint },
+      3000,
+      4100,
+    ]),
+    [{ 'Keep-Alive': 'x-timeout=5' }, 50_000, 56_000],
   ])('with %j is used again after %d ms, and closed after %d', async (headers, soon, late) => {
     const clock = skippingClock();
     const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(200, headers).end(), {}, { clock });
@@ -349,4 +356,34 @@ describe('an idle connection', () => {
     clock.skip(late);
     await until(() => api.sockets.size === 0);
   });
+});
+
+test('a connection that was asked to close is not used again, although the server does not say that it closes', async () => {
+  const answerAndClose = (socket) => {
+    let request = '';
+    socket.on('data', (chunk) => {
+      request += chunk;
+      if (!request.endsWith('0\r\n\r\n')) return;
+      socket.removeAllListeners('data').write('HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n');
+      // The close is still on its way when the next request leaves.
+      socket.on('data', () => socket.destroy());
+    });
+  };
+  const sidecar = await runSidecar(await serve(net.createServer(answerAndClose)), await ownTokens());
+  const statuses = [];
+  const upload = { method: 'POST', headers: { 'Transfer-Encoding': 'chunked' }, body: 'x' };
+  while (statuses.length < 4) statuses.push((await sidecar.call('/x', upload)).status);
+  expect(statuses).toEqual([200, 200, 200, 200]);
+});
+
+test.each([
+  ['linux', dns.ADDRCONFIG],
+  ['win32', 0],
+])('on %s, a name is looked up with the hints that Node itself uses', async (platform, hints) => {
+  resolveTo(() => ['127.0.0.1']);
+  const real = Object.getOwnPropertyDescriptor(process, 'platform');
+  afterwards(() => Object.defineProperty(process, 'platform', real));
+  Object.defineProperty(process, 'platform', { ...real, value: platform });
+  await new Addresses('api.test', systemClock).lookUp();
+  expect(dns.lookup).toHaveBeenCalledWith('api.test', { all: true, hints }, expect.any(Function));
 });
