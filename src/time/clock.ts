@@ -2,7 +2,7 @@ export type Cancel = () => void;
 
 /** All times and durations in this code base are milliseconds. */
 export interface Clock {
-  /** Monotonic: unmoved when someone sets the date. */
+  /** Monotonic: unmoved when someone sets the date. It stands still while the machine sleeps, as timers do. */
   now(): number;
   /** Since the Unix epoch. */
   wall(): number;
@@ -30,6 +30,15 @@ export const systemClock: Clock = {
 
 export function sleep(clock: Clock, delay: number): Promise<void> {
   return new Promise((resolve) => clock.after(delay, resolve));
+}
+
+export function every(clock: Clock, interval: number, callback: () => void): Cancel {
+  const tick = (): void => {
+    cancel = clock.after(interval, tick);
+    callback();
+  };
+  let cancel = clock.after(interval, tick);
+  return () => cancel();
 }
 
 /** The result of `work`, or undefined when it takes longer than `limit`. The work itself goes on. */

@@ -3,6 +3,9 @@ import type { TokenCache } from './cache.ts';
 import { renewalTime, retryDelay, SHORT_BACKOFF, SHORTEST_GAP, usableUntil } from './schedule.ts';
 import { type Token, TokenFailure, type TokenSource, type Trigger } from './token.ts';
 
+/** A smaller jump of the date is no more than the margin before a token's expiry allows for. */
+const SHORTEST_SLEEP = 1000;
+
 export interface Renewal {
   trigger: Trigger;
   result: Token | TokenFailure;
@@ -50,6 +53,10 @@ export class TokenKeeper {
   readonly #result = new Signal();
   /** The last token whose refusal forced a call. */
   #forcedFor: Token | undefined;
+  /** The wait for another replica's token, which all refused requests share. */
+  #adoption: Promise<void> | undefined;
+  /** How far the date was ahead of the monotonic clock when the newest token's age was last right. */
+  #dateLead = 0;
 
   constructor(options: KeeperOptions) {
     this.#options = options;
@@ -114,9 +121,10 @@ export class TokenKeeper {
   /** The same without a call of its own: waits for one in flight, or takes over another replica's token. */
   async catchUp(refused: Token): Promise<void> {
     if (this.#isStillOn(refused)) {
-      const held = this.newest;
-      const token = await this.#options.source.adopt?.(held);
-      if (token && this.newest === held && !this.#renewal) this.#conclude('unauthorized', token, 0);
+      this.#adoption ??= this.#adopt().finally(() => {
+        this.#adoption = undefined;
+      });
+      await this.#adoption;
     }
     await this.#settled();
   }
@@ -130,6 +138,30 @@ export class TokenKeeper {
   secretChanged(): void {
     this.#secretChanged = true;
     this.#renew('secret_changed');
+  }
+
+  /**
+   * A date that has jumped ahead is all that shows of a sleep, so the tokens age by that much. If the date was merely
+   * set, that costs one early renewal. True when it has jumped.
+   */
+  noticeSleep(): boolean {
+    const slept = this.#dateLeadNow() - this.#dateLead;
+    if (!this.newest || slept < SHORTEST_SLEEP) return false;
+    this.#dateLead += slept;
+    for (const token of [this.newest, ...this.earlier]) token.askedAt -= slept;
+    this.#callAt(this.nextAt - slept);
+    return true;
+  }
+
+  #dateLeadNow(): number {
+    const { clock } = this.#options;
+    return clock.wall() - clock.now();
+  }
+
+  async #adopt(): Promise<void> {
+    const held = this.newest;
+    const token = await this.#options.source.adopt?.(held);
+    if (token && this.newest === held && !this.#renewal) this.#conclude('unauthorized', token, 0, this.#dateLeadNow());
   }
 
   #mayForce(refused: Token): boolean {
@@ -162,23 +194,31 @@ export class TokenKeeper {
     this.#calledAt = clock.now();
 
     const backOff = (failure: TokenFailure, streak: number): number => this.#delayAfter(failure, streak);
+    const dateLead = this.#dateLeadNow();
     const result = await source.obtain(this.newest, backOff, isUrgent).catch(TokenFailure.from);
     this.#renewal = undefined;
-    this.#conclude(trigger, result, clock.now() - this.#calledAt);
+    this.#conclude(trigger, result, clock.now() - this.#calledAt, dateLead);
     // The call that just ended carried the old secret.
     if (this.#secretChanged) this.#renew('secret_changed');
   }
 
   /** Takes in the result, and sets the timer for the next call. */
-  #conclude(trigger: Trigger, result: Token | TokenFailure, duration: number): void {
+  #conclude(trigger: Trigger, result: Token | TokenFailure, duration: number, dateLead: number): void {
     if (this.#stopped) return;
-    const { clock, onRenewal } = this.#options;
-    this.nextAt = result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration);
-    const nextIn = Math.max(0, this.nextAt - clock.now());
+    if (!(result instanceof TokenFailure)) this.#dateLead = dateLead;
+    const nextIn = this.#callAt(result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration));
+    this.#result.fire();
+    this.#options.onRenewal({ trigger, result, duration, nextIn });
+  }
+
+  /** Returns the time until then. */
+  #callAt(moment: number): number {
+    const { clock } = this.#options;
+    const nextIn = Math.max(0, moment - clock.now());
+    this.nextAt = moment;
     this.#cancelTimer?.();
     this.#cancelTimer = clock.after(nextIn, () => this.#renew(this.failure ? 'retry' : 'scheduled'));
-    this.#result.fire();
-    onRenewal({ trigger, result, duration, nextIn });
+    return nextIn;
   }
 
   #keep(token: Token, duration: number): number {

@@ -11,6 +11,7 @@ export class TokenFile {
   readonly #mode: number;
   readonly #clock: Clock;
   readonly #onError: (code: string) => void;
+  #token: Token | undefined;
   #cancelRemoval: Cancel | undefined;
 
   constructor(path: string, mode: number, clock: Clock, onError: (code: string) => void) {
@@ -33,8 +34,15 @@ export class TokenFile {
       this.#unlink(draft);
       return;
     }
+    this.#token = token;
+    this.removeAtExpiry();
+  }
+
+  /** Call this again when the token has aged by more than the clock shows. */
+  removeAtExpiry(): void {
+    if (!this.#token) return;
     this.#cancelRemoval?.();
-    this.#cancelRemoval = this.#clock.after(usableUntil(token) - this.#clock.now(), () => this.remove());
+    this.#cancelRemoval = this.#clock.after(usableUntil(this.#token) - this.#clock.now(), () => this.remove());
   }
 
   remove(): void {

@@ -300,3 +300,18 @@ test('check tries Redis, and stores nothing in it', async () => {
   expect(await check('wrong')).toMatch(/^warning Redis is unavailable \(WRONGPASS\)/m);
   expect(redis.cli('--no-auth-warning', '-a', 'right', 'DBSIZE')).toBe('0');
 });
+
+test('requests that are refused while another replica logs in share one look into Redis', async () => {
+  const { redis, simulator, replicas } = await startFleet(2);
+  const scripts = () => Number(/cmdstat_eval:calls=(\d+)/.exec(redis.cli('INFO', 'commandstats'))[1]);
+  simulator.behaviour.tokenDelay = 3;
+  simulator.tokens.revoke();
+  const first = call(`${replicas[0].url}/search`);
+  await until(() => simulator.counts.tokenCalls === 2);
+  const before = scripts();
+  const statuses = await times(100, async () => (await call(`${replicas[1].url}/search`)).status);
+  await first;
+  expect(statuses).toEqual(Array(100).fill(200));
+  expect(scripts() - before).toBeLessThanOrEqual(200);
+  expect(simulator.counts.tokenCalls).toBe(2);
+});
