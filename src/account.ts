@@ -11,6 +11,7 @@ import type { Fleet } from './fleet/fleet.ts';
 import type { Limits } from './limits.ts';
 import { Budget } from './pacing/budget.ts';
 import { Pacer } from './pacing/pacer.ts';
+import { RAISE_LIMIT } from './process/file-descriptors.ts';
 import { proxyServers } from './proxy/server.ts';
 import { ApiHealth } from './recovery/api-health.ts';
 import { RetryBudget } from './recovery/retry-budget.ts';
@@ -20,7 +21,7 @@ import type { Logger } from './telemetry/logger.ts';
 import type { Metrics } from './telemetry/metrics.ts';
 import { RequestEvents } from './telemetry/request-events.ts';
 import { tokenEvents } from './telemetry/token-events.ts';
-import type { Clock } from './time/clock.ts';
+import { type Cancel, type Clock, every } from './time/clock.ts';
 import { formatDuration } from './time/duration.ts';
 import { TokenCache } from './token/cache.ts';
 import { TokenEndpoint } from './token/endpoint.ts';
@@ -32,6 +33,7 @@ import type { Destinations } from './upstream/destinations.ts';
 import { Line } from './upstream/line.ts';
 
 const RENEWALS_SHOWN = 10;
+const SLEEP_CHECK = 1000;
 
 /** The clock, the log and the like are handed to each part, so that a test can replace them. */
 export interface Surroundings {
@@ -40,6 +42,8 @@ export interface Surroundings {
   log: Logger;
   metrics: Metrics;
   limits: Limits;
+  /** The most file descriptors that the process may have, if that is known. */
+  fileLimit?: number;
   /** Told of the bytes of bodies as they pass. */
   onBytes?(count: number): void;
 }
@@ -50,6 +54,8 @@ interface AccountOptions extends Surroundings {
   spans: AccountSpans | undefined;
   /** This account's part of the memory that accounts divide among them. */
   share: number;
+  /** The file descriptors for its connections, to the app and to the API. */
+  descriptors: number;
 }
 
 /** Wires together all that one set of credentials needs. Accounts share nothing that one could use up. */
@@ -60,6 +66,7 @@ export class Account {
   readonly #options: AccountOptions;
   readonly #log: Logger;
   readonly #tokenFile: TokenFile | undefined;
+  #stopWatching: Cancel | undefined;
 
   constructor(settings: AccountSettings, options: AccountOptions) {
     const { clock, random, metrics, limits, destinations, spans, onBytes } = options;
@@ -79,6 +86,7 @@ export class Account {
     const cache = new TokenCache(clock);
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
+    const connections = this.#divideConnections();
     this.context = {
       settings,
       limits,
@@ -90,7 +98,7 @@ export class Account {
       api,
       callApi: proxyLibrary(api, limits),
       pacer: this.#createPacer(),
-      line: new Line(settings.maxConnections - reserved, upstreamTimeout, clock),
+      line: new Line(connections.api - reserved, upstreamTimeout, clock),
       watchdog,
       inFlight: new InFlight(),
       memory: new MemoryBudget(limits, options.share),
@@ -100,7 +108,7 @@ export class Account {
       random,
       onBytes,
     };
-    this.createServer = proxyServers(this.context);
+    this.createServer = proxyServers(this.context, connections.app);
     metrics.onScrape(() => readGauges(this.context, metrics));
   }
 
@@ -108,13 +116,38 @@ export class Account {
     // A sidecar that was killed may have left one behind.
     this.#tokenFile?.remove();
     for (const { keeper } of this.context.subsites) keeper.start();
+    this.#stopWatching = every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep());
   }
 
   stop(): void {
+    this.#stopWatching?.();
     for (const { keeper } of this.context.subsites) keeper.stop();
     this.context.health.stop();
     for (const { agent } of Object.values(this.#options.destinations)) agent.destroy();
     this.#tokenFile?.remove();
+  }
+
+  #noticeSleep(): void {
+    const slept = this.context.subsites.filter(({ keeper }) => keeper.noticeSleep());
+    if (slept.length === 0) return;
+    this.#tokenFile?.removeAtExpiry();
+    // The other end has long forgotten these.
+    for (const { agent } of Object.values(this.#options.destinations)) agent.dropIdle();
+  }
+
+  /** Where descriptors are short, the API gets a third: a request can wait for a connection, and an app's connection cannot. */
+  #divideConnections(): { api: number; app: number } {
+    const { maxConnections, subsite } = this.#settings;
+    const { descriptors, limits } = this.#options;
+    const api = Math.min(maxConnections, Math.max(Math.floor(descriptors / 3), subsite.length + 1));
+    const app = Math.min(limits.appConnections, Math.max(descriptors - api, 1));
+    if (api < maxConnections) {
+      this.#log.warn(
+        { toApi: api, fromApps: app, advice: RAISE_LIMIT },
+        'few file descriptors: connections are limited',
+      );
+    }
+    return { api, app };
   }
 
   #createSubsite(keeper: TokenKeeper, health: ApiHealth): Subsite {

@@ -1,12 +1,14 @@
-import { createServer } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import { Account, type Surroundings } from './account.ts';
 import { createAdminApp } from './admin/app.ts';
 import type { SidecarView } from './admin/findings.ts';
 import type { Fleet } from './fleet/fleet.ts';
 import type { RedisLoss } from './fleet/loss.ts';
 import { loadTracing } from './load-tracing.ts';
+import { ConnectionLimit } from './net/connection-limit.ts';
 import { type Listener, listen } from './net/listen.ts';
 import { faultInPair } from './net/tls-context.ts';
+import { divideDescriptors } from './process/file-descriptors.ts';
 import { followFiles } from './settings/follow-files.ts';
 import type { Environment } from './settings/layers.ts';
 import { labelOf, type Settings } from './settings/settings.ts';
@@ -40,11 +42,13 @@ export async function startSidecar(
   const tracing = plan?.start(log, clock);
   const fleet = await joinFleet(settings, surroundings);
   const share = 1 / settings.accounts.length;
+  const { fileLimit = Number.POSITIVE_INFINITY } = surroundings;
+  const { admin: adminDescriptors, eachAccount: descriptors } = divideDescriptors(fileLimit, settings.accounts.length);
   const accounts: Account[] = [];
   for (const account of settings.accounts) {
     const destinations = connectTo(account.upstreamUrl, account.tokenUrl, account, clock);
     const spans = tracing?.spansOf(account);
-    accounts.push(new Account(account, { ...surroundings, destinations, fleet, spans, share }));
+    accounts.push(new Account(account, { ...surroundings, destinations, fleet, spans, share, descriptors }));
   }
   const contexts = accounts.map(({ context }) => context);
   const view: SidecarView = {
@@ -55,6 +59,8 @@ export async function startSidecar(
     accounts: contexts,
   };
   const adminApp = createAdminApp(view, metrics, settings.quitquitquit ? quit : undefined);
+  const adminLimit = new ConnectionLimit({ isFull: (open) => open >= adminDescriptors, clock });
+  const createAdminServer = (): Server => adminLimit.watch(createServer(adminApp));
 
   // The ports come first: a sidecar that cannot run must not log in, which might cancel a running one's token.
   const proxies: Listener[] = [];
@@ -63,7 +69,7 @@ export async function startSidecar(
     for (const { createServer, context } of accounts) {
       proxies.push(await listen(createServer, context.settings.listen, labelOf(context.settings, 'listen')));
     }
-    admin = await listen(() => createServer(adminApp), settings.adminListen, labelOf(settings, 'adminListen'));
+    admin = await listen(createAdminServer, settings.adminListen, labelOf(settings, 'adminListen'));
   } catch (error) {
     for (const proxy of proxies) proxy.close();
     throw error;
@@ -82,7 +88,12 @@ export async function startSidecar(
     await within(clock, settings.shutdownDelay, hurry);
 
     for (const proxy of proxies) proxy.stopAccepting();
-    const drained = Promise.all(contexts.map((account) => account.inFlight.drain()));
+    const drain = async (): Promise<void> => {
+      // While one account finishes, another can get a request on a connection that is still open.
+      do await Promise.all(contexts.map((account) => account.inFlight.drain()));
+      while (inFlight() > 0);
+    };
+    const drained = drain();
     await within(clock, settings.shutdownTimeout, Promise.race([drained, hurry]));
     const cut = inFlight();
     if (cut > 0) log.warn({ cut }, 'requests in flight were cut; LI_SHUTDOWN_TIMEOUT passed, or a second signal came');

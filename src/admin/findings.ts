@@ -3,7 +3,7 @@ import type { Trouble } from '../errors/trouble.ts';
 import type { RequestContext } from '../exchange/context.ts';
 import type { RedisLink } from '../fleet/redis-link.ts';
 import type { Subsite } from '../recovery/subsite.ts';
-import { STANDS_FOR } from '../telemetry/request-events.ts';
+import { LEAK_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
 import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Renewal } from '../token/keeper.ts';
@@ -89,6 +89,7 @@ export function findingsOf(view: SidecarView): Finding[] {
       ...speedFindings(account),
       ...account.subsites.flatMap((subsite, index) => tokenFindings(subsite, index === 0, view.startedAt, now)),
       ...errorFindings(account, now),
+      ...leakFindings(account, now),
       ...waitFindings(account),
     ].map((finding) => ({ account: account.settings.name, affectsApp: false, ...finding }));
   return [...view.accounts.flatMap(ofAccount), ...redisFindings(view)].sort(
@@ -178,6 +179,12 @@ function errorFindings({ events }: AccountView, now: number): AccountFinding[] {
     const affectsApp = words.severity !== 'notice';
     return last && now - last.at < STANDS_FOR ? [{ ...words, affectsApp, since: last.since, cause: last.detail }] : [];
   });
+}
+
+function leakFindings({ events: { leak } }: AccountView, now: number): AccountFinding[] {
+  if (!leak || now - leak.at >= STANDS_FOR) return [];
+  const what = 'An app has been leaking connections';
+  return [{ part: 'app', severity: 'notice', what, since: leak.since, cause: leak.detail, advice: LEAK_ADVICE }];
 }
 
 /** Waiting is what these two limits are for, but it is also the answer to "why is it slow?". */

@@ -1,5 +1,5 @@
 import { LIMITS } from '../limits.ts';
-import { watchFileDescriptors } from '../process/file-descriptors.ts';
+import { readFileLimit, watchFileDescriptors } from '../process/file-descriptors.ts';
 import { LogOutput } from '../process/log-output.ts';
 import { bufferSweeper, tuneMemory } from '../process/memory-tuning.ts';
 import { listenForStop, onIdleSignal } from '../process/signals.ts';
@@ -10,9 +10,6 @@ import { type Sidecar, startSidecar } from '../sidecar.ts';
 import { createLogger, type Output } from '../telemetry/logger.ts';
 import { Metrics } from '../telemetry/metrics.ts';
 import { systemClock } from '../time/clock.ts';
-
-/** For Node itself, the admin port, Redis and the files that are followed. */
-const SPARE_DESCRIPTORS = 256;
 
 export async function run(args: string[], env: Environment): Promise<number> {
   // The settings are read before signals get handlers. Reading a pipe can block, and a handler could not run then.
@@ -43,12 +40,12 @@ export async function startForReal(
     limits: LIMITS,
     log,
     metrics,
+    fileLimit: readFileLimit(),
     onBytes: bufferSweeper(),
   };
   const sidecar = await startSidecar(settings, surroundings, quit, env);
 
-  const sockets = settings.accounts.reduce((sum, each) => sum + LIMITS.requestsInFlight + each.maxConnections, 0);
-  watchFileDescriptors(log, sockets + SPARE_DESCRIPTORS);
+  watchFileDescriptors(log, surroundings.fileLimit);
   onIdleSignal((signal) =>
     log.info({ signal }, 'signal ignored: secret and CA files are followed unasked, and other settings need a restart'),
   );

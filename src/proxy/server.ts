@@ -7,16 +7,26 @@ import type { RequestContext } from '../exchange/context.ts';
 import { withCors } from '../exchange/cors-fields.ts';
 import { endAnswer } from '../exchange/end-answer.ts';
 import { listOf } from '../exchange/headers.ts';
+import { ConnectionLimit } from '../net/connection-limit.ts';
 import { createProxyApp } from './app.ts';
 import { mayBeBrowser, meetBrowser } from './cors.ts';
 import { malformed } from './malformed.ts';
 
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
-export function proxyServers(context: RequestContext): () => Server {
-  const { limits, events } = context;
+export function proxyServers(context: RequestContext, mostConnections: number): () => Server {
+  const { limits, events, clock } = context;
   const { allowedHosts } = context.settings;
   const app = createProxyApp(context);
   const classes = messageClasses(app, context.onBytes);
+  const connections = new ConnectionLimit({
+    isFull: (open) => open >= mostConnections,
+    clock,
+    onIdleClosed: (open) => events.idleClosed(open),
+    onRefused: (open) => {
+      const detail = `A new connection was closed: there is room for ${open}, and all are busy. Open fewer at once.`;
+      events.problem(new Problem('overloaded', detail));
+    },
+  });
 
   const answerProblem = (res: ServerResponse, error: unknown): void => {
     if (res.destroyed) return;
@@ -67,7 +77,7 @@ export function proxyServers(context: RequestContext): () => Server {
     });
     // Node would drop fields past its default count in silence. Their total size is limit enough.
     server.maxHeadersCount = 0;
-    server.maxConnections = limits.appConnections;
+    connections.watch(server);
     server.on('checkExpectation', (_req, res) => {
       answerProblem(res, new Problem('bad_request', 'Expect can only be 100-continue.', { status: 417 }));
     });

@@ -31,12 +31,24 @@ export interface FinishedRequest {
   readonly trace: { traceId: string } | undefined;
 }
 
+/** Something that keeps happening. It is logged as a warning only now and then. */
+interface Recurring {
+  at: number;
+  since: number;
+  warnedAt: number;
+  detail: string;
+}
+
+export const LEAK_ADVICE = 'Have the app use one HTTP client for all its calls, or close each client after use.';
+
 /** Turns what an account's requests report into metrics and log lines. Nothing here comes from a query or a body. */
 export class RequestEvents {
   /** Counts that the status page shows too. `localLogins` are those at the sidecar's own `/token`. */
   readonly totals = { forwarded: 0, retries: 0, saved: 0, givenUp: 0, localLogins: 0 };
   /** The last time that each of the sidecar's own errors was given, and since when it has come without a break. */
-  readonly problems = new Map<string, { at: number; since: number; warnedAt: number; detail: string }>();
+  readonly problems = new Map<string, Recurring>();
+  /** The same for the closing of an app's idle connection. */
+  leak: Recurring | undefined;
 
   readonly #account: string;
   readonly #requestLevel: 'info' | 'debug';
@@ -119,12 +131,21 @@ export class RequestEvents {
   }
 
   problem({ code, message: detail }: Problem): void {
+    const latest = this.#warnAgain(this.problems.get(code), detail, 'request failed', { code });
+    this.problems.set(code, latest);
+    this.#metrics.errors.inc({ account: this.#account, reason: code });
+  }
+
+  idleClosed(open: number): void {
+    const detail = `With ${open} connections open, the one that has been idle longest is closed for each new one.`;
+    this.leak = this.#warnAgain(this.leak, detail, 'an app leaks connections', { advice: LEAK_ADVICE });
+  }
+
+  #warnAgain(last: Recurring | undefined, detail: string, message: string, fields: object): Recurring {
     const at = this.#clock.now();
-    const last = this.problems.get(code);
     const since = last && at - last.at < STANDS_FOR ? last.since : at;
     const isNews = !last || at - last.warnedAt >= WARNING_INTERVAL;
-    this.problems.set(code, { at, since, warnedAt: isNews ? at : last.warnedAt, detail });
-    this.#metrics.errors.inc({ account: this.#account, reason: code });
-    this.#log[isNews ? 'warn' : 'debug']({ code, detail }, 'request failed');
+    this.#log[isNews ? 'warn' : 'debug']({ ...fields, detail }, message);
+    return { at, since, warnedAt: isNews ? at : last.warnedAt, detail };
   }
 }

@@ -2,8 +2,9 @@
 import { once } from 'node:events';
 import { readFileSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
+import { codeOf } from '../../src/errors/error-code.ts';
 import { tempFile, tempFolder } from '../support/files.js';
-import { call, connect, freePort } from '../support/http.js';
+import { call, freePort, keptAlive } from '../support/http.js';
 import { CLI, launch, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { gate, times, until } from '../support/wait.js';
@@ -143,19 +144,61 @@ describe('the log', () => {
   });
 });
 
-test('running out of file descriptors is logged once, with the limit to raise, and passes', async () => {
-  const api = await scriptedApi(accept);
-  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: api.url }, underShell('ulimit -n 64; exec "$@"'));
-  await sidecar.printed(/token fetched/);
-  const connections = Array.from({ length: 100 }, () => connect(sidecar.url));
-  const [line] = await sidecar.printed(/.*out of file descriptors.*/);
-  expect(JSON.parse(line)).toMatchObject({
-    level: 'error',
-    code: 'EMFILE',
-    ...(process.platform === 'linux' && { limit: 64 }),
-    advice: expect.stringMatching(/to \d{4} or more: ulimit -n/),
+describe('with few file descriptors', () => {
+  const withLimit = async (limit, api, ...flags) => {
+    const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: api.url }, [
+      ...underShell(`ulimit -n ${limit}; exec "$@"`),
+      ...flags,
+    ]);
+    await sidecar.printed(/token fetched/);
+    return sidecar;
+  };
+
+  onLinux('an app that never closes a connection is served, and the log and the page say that it leaks', async () => {
+    const sidecar = await withLimit(256, await scriptedApi());
+    const answers = [];
+    while (answers.length < 400) answers.push((await call(sidecar.url, { agent: keptAlive() })).text);
+    expect(answers).toEqual(Array(400).fill('ok'));
+    expect(sidecar.stdout).toContain('an app leaks connections');
+    expect(sidecar.stdout).not.toContain('out of file descriptors');
+    expect((await call(`${sidecar.adminUrl}/status`)).json).toMatchObject({
+      summary: expect.stringContaining('An app has been leaking connections'),
+      parts: { app: 'notice' },
+    });
   });
-  for (const { socket } of connections) socket.destroy();
-  await until(async () => (await call(sidecar.url).catch(() => ({}))).text === 'ok');
-  expect(sidecar.stdout.match(/out of file descriptors/g)).toHaveLength(1);
+
+  onLinux('busy connections leave room for the API and the probes, and so does a leak at the admin port', async () => {
+    const release = gate();
+    const api = await scriptedApi((req, res) => release.then(() => accept(req, res)));
+    const sidecar = await withLimit(128, api);
+    const calls = times(150, () => call(sidecar.url).then(({ status }) => status, codeOf));
+    await sidecar.printed(/all are busy/);
+    for (let round = 0; round < 100; round++) {
+      expect((await call(`${sidecar.adminUrl}/livez`, { agent: keptAlive() })).status).toBe(200);
+    }
+    const { fromApps } = linesOf(sidecar.stdout).find(({ msg }) => msg.startsWith('few file descriptors'));
+    release.open();
+    expect((await calls).filter((outcome) => outcome === 200)).toHaveLength(fromApps);
+    expect(sidecar.stdout).not.toContain('EMFILE');
+  });
+
+  test('it is logged once if something else uses them up, and that passes', async () => {
+    const hoard = `const fs = require('node:fs'), held = [];
+      process.on('SIGUSR2', () => {
+        if (held.length > 0) return held.splice(0).forEach((fd) => fs.closeSync(fd));
+        try { for (;;) held.push(fs.openSync(__filename)); } catch {}
+      });`;
+    const sidecar = await withLimit(128, await scriptedApi(), '--require', tempFile('hoard.cjs', hoard));
+    sidecar.child.kill('SIGUSR2');
+    const [line] = await sidecar.printed(/.*out of file descriptors.*/);
+    expect(JSON.parse(line)).toMatchObject({
+      level: 'error',
+      code: 'EMFILE',
+      ...(process.platform === 'linux' && { limit: 128 }),
+      advice: expect.stringContaining('ulimit -n'),
+    });
+    sidecar.child.kill('SIGUSR2');
+    await until(async () => (await call(sidecar.url).catch(() => ({}))).text === 'ok');
+    expect(sidecar.stdout.match(/out of file descriptors/g)).toHaveLength(1);
+  });
 });

@@ -51,6 +51,13 @@ export async function call(url, options) {
   return { status, headers, rawHeaders, trailers, body, text, json };
 }
 
+/** An agent whose connections stay open until the end of the test. */
+export function keptAlive() {
+  const agent = new http.Agent({ keepAlive: true });
+  afterwards(() => agent.destroy());
+  return agent;
+}
+
 /** A bare TCP connection. `received` grows; `closed` resolves to all of it. */
 export function connect(url, bytes = '') {
   const socket = net.connect(new URL(url).port, '127.0.0.1');

@@ -1,0 +1,92 @@
+// The app's connections to the sidecar: at their limit, and while the sidecar stops.
+import { tempFile } from '../support/files.js';
+import { call, connect, keptAlive } from '../support/http.js';
+import { runSidecar, skippingClock } from '../support/sidecar.js';
+import { accept, proxyTo, scriptedApi } from '../support/upstreams.js';
+import { gate, until } from '../support/wait.js';
+
+const GET = 'GET /x HTTP/1.1\r\nHost: localhost\r\n\r\n';
+const answered = (app, count = 1) => until(() => app.received.match(/HTTP\/1.1 200/g)?.length === count);
+
+describe('at the limit on connections', () => {
+  const withRoomFor = (appConnections, onRequest = accept, clock = undefined) =>
+    proxyTo(onRequest, {}, { limits: { appConnections }, clock });
+
+  test('the one that has been idle longest makes room, and not the oldest', async () => {
+    const { sidecar } = await withRoomFor(2);
+    const reused = connect(sidecar.url, GET);
+    await answered(reused);
+    const leaked = connect(sidecar.url, GET);
+    await answered(leaked);
+    reused.socket.write(GET);
+    await answered(reused, 2);
+    expect(sidecar.lines('leaks')).toEqual([]);
+
+    expect((await sidecar.call('/x')).status).toBe(200);
+    await leaked.closed;
+    reused.socket.write(GET);
+    await answered(reused, 3);
+    expect(sidecar.lines('an app leaks connections')).toMatchObject([{ level: 'warn' }]);
+  });
+
+  test.each([
+    ['waits for its answer', GET.replace('/x', '/held'), ''],
+    ['has sent half of a head', 'GET /x HTTP/1.1\r\n', 'Host: localhost\r\n\r\n'],
+    [
+      'is still uploading after its answer',
+      'POST /token HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\na',
+      `b${GET}`,
+    ],
+  ])('one that %s stays, and the new one is refused', async (_what, start, rest) => {
+    const release = gate();
+    const clock = skippingClock();
+    const hold = (req, res) => (req.url === '/held' ? release.then(() => accept(req, res)) : accept(req, res));
+    const { sidecar } = await withRoomFor(1, hold, clock);
+    const busy = connect(sidecar.url, GET);
+    await answered(busy);
+    await new Promise((resolve) => busy.socket.write(start, resolve));
+    // The sidecar has read that by the time that it has answered something which was sent later.
+    await sidecar.admin('/livez');
+    clock.skip(5000);
+
+    expect(await connect(sidecar.url, GET).closed).toBe('');
+    expect(await sidecar.logged('request failed')).toMatchObject({ code: 'overloaded' });
+    release.open();
+    busy.socket.write(rest);
+    await until(() => busy.received.match(/\r\n\r\nok/g)?.length === 2);
+  });
+
+  test('one that never sends anything makes room after a second', async () => {
+    const clock = skippingClock();
+    const { sidecar } = await withRoomFor(1, accept, clock);
+    const silent = connect(sidecar.url);
+    expect(await connect(sidecar.url, GET).closed).toBe('');
+    clock.skip(1000);
+    expect((await sidecar.call('/x')).status).toBe(200);
+    await silent.closed;
+  });
+});
+
+test('a stop waits for a request that an idle account gets while another account is finishing', async () => {
+  const held = new Map();
+  const api = await scriptedApi((req, res) => (req.url === '/' ? res.end() : held.set(req.url, res)));
+  const accounts = ['busy', 'idle'].map((name) => ({ name, listen: '127.0.0.1:0' }));
+  const sidecar = await runSidecar(api, { LI_CONFIG: tempFile('li.json', JSON.stringify({ accounts })) });
+  const [busy, idle] = sidecar.urls;
+  const agent = keptAlive();
+  await call(idle, { agent });
+  const first = call(`${busy}/first`);
+  await until(() => held.has('/first'));
+
+  const stopped = sidecar.stop();
+  await until(() => call(idle).then(() => false, Boolean));
+  const late = call(`${idle}/late`, { agent });
+  await until(() => held.has('/late'));
+  held.get('/first').end();
+  await first;
+  await sidecar.inFlightIs(1);
+  held.get('/late').end('whole');
+  expect((await late).text).toBe('whole');
+  expect(await stopped).toBe(true);
+  expect(sidecar.lines('were cut')).toEqual([]);
+});
