@@ -1,4 +1,5 @@
 import { isObject, parseJson } from '../net/parse-json.ts';
+import { timeLeftBy } from '../net/seconds-or-date.ts';
 
 /** An answer's fields, under names in lower case without punctuation: `access_token` and `AccessToken` are one. */
 export type Fields = Map<string, unknown>;
@@ -7,8 +8,6 @@ export type Fields = Map<string, unknown>;
 const WRAPPERS = ['data', 'result', 'response', 'token', 'error', 'errors', 'fault'];
 const LONGEST_LIFE = 366 * 86_400_000;
 const SHORTEST_LIFE = 1000;
-/** In seconds this is September 2001 as a date, and 31 years as a lifetime. */
-const EARLIEST_DATE = 1e9;
 
 /** Reads JSON or a form, whatever Content-Type says, since that is often wrong. Undefined for anything else. */
 export function fieldsOf(text: string): Fields | undefined {
@@ -59,14 +58,8 @@ function readTime(value: unknown, now: number): number | undefined {
   const number = Number(String(value).replace(/(?<=\d)s$/, ''));
   // Servers write 0, -1 or nothing for a token without a set end.
   if (number === 0 || number === -1) return undefined;
-  const lifetime = Number.isNaN(number) ? parseDate(String(value)) - now : fromNumber(number, now);
+  const lifetime = Number.isNaN(number) ? parseDate(String(value)) - now : timeLeftBy(number, now);
   return lifetime >= SHORTEST_LIFE ? Math.min(lifetime, LONGEST_LIFE) : Number.NaN;
-}
-
-/** Seconds of life, unless the number is a date within a year from now, in seconds or milliseconds since 1970. */
-function fromNumber(number: number, now: number): number {
-  const untilDate = [number * 1000 - now, number - now].find((time) => Math.abs(time) <= LONGEST_LIFE);
-  return number >= EARLIEST_DATE && untilDate !== undefined ? untilDate : number * 1000;
 }
 
 /** A date without a time zone could be hours off. */
