@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingMessage } from 'node:http';
-import { basePathOf } from '../net/hosts.ts';
+import { basePathOf, portOf } from '../net/hosts.ts';
 import { VERSION } from '../version.ts';
 
 /** Which header fields cross the sidecar. Lists hold names and values in turn, as `rawHeaders` does. */
@@ -32,6 +32,8 @@ const ADDED_BY_BROWSERS = new Set(
 const NOT_FROM_A_BROWSER = {
   has: (name: string) => NOT_FROM_THE_APP.has(name) || ADDED_BY_BROWSERS.has(name) || name.startsWith('sec-'),
 };
+/** DNS allows a name 253 characters. This leaves room for a scheme, a login and a port. */
+const LONGEST_AUTHORITY = 512;
 
 /**
  * An image or a link has no `Origin`, and over plain http only loopback gets `Sec-Fetch-Site`. What is left then is a
@@ -100,15 +102,33 @@ export function answerFields(
 
 /** Points a Location inside the API at the sidecar, with the rest of its bytes as they were. */
 function relocate(location: string, api: URL, appHost: string | undefined): string {
-  const [, origin, rest = ''] = /^((?:https?:)?\/\/[^/?#]*)?(.*)$/i.exec(location) ?? [];
-  const isApi = origin ? URL.canParse(origin, api.href) && new URL(origin, api).origin === api.origin : rest[0] === '/';
-  if (!isApi) return location;
+  const origin = /^(https?:)?\/\/[^/\\?#]*/i.exec(location)?.[0] ?? '';
+  const rest = location.slice(origin.length);
+  if (origin ? !namesApi(origin, api) : rest[0] !== '/') {
+    // The app would fill in the sidecar's scheme, which is plain http.
+    return origin.startsWith('//') ? api.protocol + location : location;
+  }
   const basePath = basePathOf(api);
   const inside = rest.slice(basePath.length);
-  // Outside the base path it cannot be reached through the sidecar, so it has to name the API.
-  if (!rest.startsWith(basePath) || !/^([/?#]|$)/.test(inside)) return origin ? location : api.origin + rest;
+  // Outside the base path it cannot be reached through the sidecar, so it has to name the API, with the API's scheme.
+  if (!rest.startsWith(basePath) || !/^([/?#]|$)/.test(inside)) return api.origin + rest;
   const path = inside.startsWith('/') ? inside : `/${inside}`;
-  return appHost && (origin || path.startsWith('//')) ? `http://${appHost}${path}` : path;
+  if (!origin && !path.startsWith('//')) return path;
+  if (appHost && appHost.length <= LONGEST_AUTHORITY) return `http://${appHost}${path}`;
+  // Without the dot, the first segment would be read as a host.
+  return path.startsWith('//') ? `/.${path}` : path;
+}
+
+/**
+ * A server behind a gateway that ends TLS believes that it speaks plain http, and writes that, with the gateway's port
+ * or none. The reverse is a real move: through the sidecar, a redirect from http to https would never end.
+ */
+function namesApi(origin: string, api: URL): boolean {
+  if (origin.length > LONGEST_AUTHORITY || !URL.canParse(origin, api.href)) return false;
+  const url = new URL(origin, api);
+  if (url.hostname.replace(/\.$/, '') !== api.hostname.replace(/\.$/, '')) return false;
+  if (url.protocol === api.protocol) return url.port === api.port;
+  return url.protocol === 'http:' && (url.port === '' || portOf(url) === portOf(api));
 }
 
 /** Like `flushHeaders`, which on some Node versions writes bytes above 127 as UTF-8 instead of as they came. */

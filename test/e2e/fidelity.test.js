@@ -1,5 +1,6 @@
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
+import { certificate } from '../support/certificate.js';
 import { SEEDED } from '../support/fake-clock.js';
 import { connect } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
@@ -256,6 +257,14 @@ describe('toward the app', () => {
     const { status, headers } = await sidecar.call('/x');
     expect([status, headers.location]).toEqual([302, expected.replace('API', api.url).replace('SIDECAR', sidecar.url)]);
     expect(api.requests).toHaveLength(1);
+  });
+
+  test('a redirect of an https API to plain http on its own host points at the sidecar', async () => {
+    const { cert, key, file } = await certificate();
+    const redirect = (req, res) => res.writeHead(301, { Location: `http://${req.headers.host}/search/?q=a` }).end();
+    const api = await scriptedApi(redirect, { tls: { cert, key } });
+    const sidecar = await runSidecar(api, { LI_CA_FILE: file });
+    expect((await sidecar.call('/search?q=a')).headers.location).toBe(`${sidecar.url}/search/?q=a`);
   });
 });
 
