@@ -46,13 +46,14 @@ export function isFromBrowser(headers: IncomingHttpHeaders): boolean {
   return headers['user-agent']?.includes('Gecko') === true;
 }
 
-function without(dropped: { has(name: string): boolean }, fields: string[], connection = ''): string[] {
-  const named = connection === 'keep-alive' ? [] : connection.toLowerCase().split(/\s*,\s*/);
+function without(dropped: { has(name: string): boolean }, fields: string[], connection?: string): string[] {
+  const named =
+    connection && connection !== 'keep-alive' ? new Set(connection.toLowerCase().split(/[\s,]+/)) : undefined;
   const kept: string[] = [];
   for (let index = 0; index < fields.length; index += 2) {
     const name = fields[index] as string;
     const lower = name.toLowerCase();
-    if (!dropped.has(lower) && !named.includes(lower)) kept.push(name, fields[index + 1] as string);
+    if (!dropped.has(lower) && !named?.has(lower)) kept.push(name, fields[index + 1] as string);
   }
   return kept;
 }

@@ -23,5 +23,5 @@ export function portOf(url: URL): number {
 
 /** The path of an upstream URL, without a closing slash: empty when it has none. */
 export function basePathOf(url: URL): string {
-  return url.pathname.replace(/\/+$/, '');
+  return url.pathname.replace(/(?<!\/)\/+$/, '');
 }

@@ -78,11 +78,11 @@ function fromPem(text: string): string[] {
     // This form also says what the certificate must not be trusted for, and OpenSSL keeps to that.
     else if (label.startsWith('TRUSTED')) found.push(toPem(Buffer.from(body, 'base64'), label));
     // Windows labels a PKCS#7 chain as a certificate, so the content decides.
-    else found.push(...fromDer(Buffer.from(body, 'base64'), what));
+    else for (const pem of fromDer(Buffer.from(body, 'base64'), what)) found.push(pem);
   }
 
   const rest = text.replace(BLOCK, '\n');
-  if (/(BEGIN|END) [A-Z\d ]+--|--(BEGIN|END)|(^|\n)-{1,5}(B[A-Z]*)?$/.test(rest)) {
+  if (/(BEGIN|END) [A-Z\d ]{1,64}--|--(BEGIN|END)|(^|\n)-{1,5}(B[A-Z]*)?$/.test(rest)) {
     throw new Invalid(`a BEGIN or END line is damaged or has no partner; ${HALF_WRITTEN}`);
   }
   if (/0\x82.{1,2}0[\x81\x82]/s.test(rest)) {

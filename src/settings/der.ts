@@ -34,11 +34,12 @@ function firstElement(bytes: Buffer, depth = 0): Element | undefined {
 /** The elements that follow each other in `bytes`. Undefined when one is cut off. Trailing line ends are let pass. */
 export function elementsOf(bytes: Buffer): Element[] | undefined {
   const elements: Element[] = [];
-  for (let rest = bytes; !rest.every((byte) => byte === 0x0a || byte === 0x0d); ) {
-    const element = firstElement(rest);
+  const last = bytes.findLastIndex((byte) => byte !== 0x0a && byte !== 0x0d);
+  for (let start = 0; start <= last; ) {
+    const element = firstElement(bytes.subarray(start));
     if (!element) return undefined;
     elements.push(element);
-    rest = rest.subarray(element.whole.length);
+    start += element.whole.length;
   }
   return elements;
 }

@@ -19,7 +19,7 @@ const WITHIN = [
 
 /** One that is a whole value, or a whole part of a URL or a path. */
 const WHOLE = [
-  /^\$(\{[A-Za-z_][\w.-]*([:?=-].*)?\}|\([A-Za-z_][\w.-]*( .+)?\))$|^\$?\{\{.+\}\}$|^\{%.+%\}$/,
+  /^\$(\{[A-Za-z_][\w.]*([:?=-].*)?\}|\([A-Za-z_][\w.-]*( .+)?\))$|^\$?\{\{.+\}\}$|^\{%.+%\}$/,
   // $NAME, and PowerShell's $env:NAME. A password such as $ecr3t has to pass.
   /^\$([A-Z]{3,}\d?|[A-Z][A-Z\d]*(_[A-Z\d]+)+|[Ee]nv:\w+)$/,
   new RegExp(`^(\\$${WORDS}|\\{${WORDS}\\}|%${WORDS}%)$`, 'i'),
@@ -56,7 +56,7 @@ const NOT_A_SECRET: [cause: string, patterns: RegExp[]][] = [
     'the value is an example, a mask, or what a program prints for a missing value. Give the real one',
     [
       /^(change|replace)[-_ ]?(me|it|this)!?$|^(todo|placeholder|x{3,}|[*\u2022]{3,}|\[?redacted\]?)$/i,
-      /^<([A-Z]?[a-z _-]+|[A-Z _-]+|\w+[ _-][\w -]+)>$/,
+      /^<([A-Z]?[a-z _-]+|[A-Z _-]+|\w[A-Za-z\d]*[ _-][\w -]+)>$/,
       new RegExp(`^(your|insert|enter)[-_ ]${WORDS}$`, 'i'),
       /^(|null|nil|None|undefined|%!\w\(.+\)|\[object Object\]|System\.Security\.SecureString)$/,
     ],

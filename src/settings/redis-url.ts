@@ -40,9 +40,9 @@ function parseNodeUrl(text: string): RedisTarget {
 function parseSentinelUrl(text: string): RedisTarget {
   const [, scheme, login = '', hosts = '', name = '', database = ''] =
     /^(rediss?)\+sentinel:\/\/([^/?#]*@)?([^/?#@]+)\/([^/?#\s]+)(?:\/(\d*))?$/i.exec(text) ?? expected(SENTINEL_FORM);
-  const withHost = (host: string): URL => url(`${scheme}://${login}${host}`, ['redis:', 'rediss:'], SENTINEL_FORM);
-  const nodes = hosts.split(',').map((host) => addressOf(withHost(host), 26_379));
-  return { ...accessOf(withHost('localhost')), nodes, masterName: decodeName(name), database: Number(database) };
+  const urlOf = (authority: string): URL => url(`${scheme}://${authority}`, ['redis:', 'rediss:'], SENTINEL_FORM);
+  const nodes = hosts.split(',').map((host) => addressOf(urlOf(host), 26_379));
+  return { ...accessOf(urlOf(`${login}localhost`)), nodes, masterName: decodeName(name), database: Number(database) };
 }
 
 function decodeName(name: string): string {

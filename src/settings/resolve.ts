@@ -19,8 +19,8 @@ export interface Resolved {
 
 /** Text fit for a message: without a URL's password or query, or a secret or key that strayed into it. */
 function printable(text: string): string {
-  return text
-    .replace(/(\/\/|^(?=[^/@]*:)).*@/s, '$1…@')
+  const loginEnd = text.lastIndexOf('@') + 1;
+  return (text.slice(0, loginEnd).replace(/(\/\/|^(?=[^/@]*:)).*/s, '$1…@') + text.slice(loginEnd))
     .replace(/(\?|secret=|-----BEGIN|LS0tLS1|\bM[CHI](?=[\w+/]{40})).*/s, '$1…')
     .slice(0, 200);
 }

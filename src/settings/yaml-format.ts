@@ -12,26 +12,45 @@ const STRAYS: [RegExp, string][] = [
   [/:\s+[!&%@`|>,\]}]\S/, 'a value that starts with a sign such as ! & % @ | or > needs quotes'],
 ];
 
+/** The library searches the whole document for each one's anchor. */
+const MOST_ALIASES = 1000;
+
 /** YAML or JSON, with every scalar but null as the text that was written: a secret `0123` stays `0123`. */
 export function parseYaml(text: string): unknown {
   const lineCounter = new LineCounter();
-  const documents = parseAllDocuments(text, { lineCounter, merge: true, logLevel: 'silent' });
-  const [document, second] = [...documents].filter(({ contents }) => contents && contents.toString() !== 'null');
+  // The library's own check of keys, and its quoting of lines, each take time in the square of the length.
+  const options = { lineCounter, merge: true, logLevel: 'silent', uniqueKeys: false, prettyErrors: false } as const;
+  const documents = [...parseAllDocuments(text, options)];
+  const [document, second] = documents.filter(
+    ({ contents }) => contents && !(isScalar(contents) && contents.value === null),
+  );
   if (second) throw new Invalid('expected one YAML document, and found a second after ---');
 
-  // Only the code is shown: the library's message quotes the line, which may hold the secret.
-  const [error] = [...documents].flatMap(({ errors, warnings }) => [...errors, ...warnings]);
-  if (error) {
-    const { line, col } = lineCounter.linePos(error.pos[0]);
+  const notValid = (position: number, cause: string): Invalid => {
+    const { line, col } = lineCounter.linePos(position);
     const source = text.split('\n')[line - 1] ?? '';
     refuseUndecoded(source.replace(/(^|\s)#.*/, ''), line);
-    const what = STRAYS.find(([pattern]) => pattern.test(source))?.[1] ?? error.code.toLowerCase().replaceAll('_', ' ');
-    throw new Invalid(`not valid YAML or JSON at line ${line}, column ${col} (${what}); check indentation and quotes`);
-  }
+    const what = STRAYS.find(([pattern]) => pattern.test(source))?.[1] ?? cause;
+    return new Invalid(`not valid YAML or JSON at line ${line}, column ${col} (${what}); check indentation and quotes`);
+  };
+  // Only the code is shown: the library's message may quote the secret.
+  const [error] = documents.flatMap(({ errors, warnings }) => [...errors, ...warnings]);
+  if (error) throw notValid(error.pos[0], error.code.toLowerCase().replaceAll('_', ' '));
   if (!document) return {};
 
   const lineOf = ({ range }: Scalar): number => lineCounter.linePos(range?.[0] ?? 0).line;
+  let aliases = 0;
   visit(document, {
+    Alias() {
+      if (++aliases > MOST_ALIASES) throw new Invalid(`expected at most ${MOST_ALIASES} aliases (*)`);
+    },
+    Map(_role, { items }) {
+      const seen = new Set<unknown>();
+      for (const key of items.map((pair) => pair.key).filter(isScalar)) {
+        if (seen.has(key.value)) throw notValid(key.range?.[0] ?? 0, 'duplicate key');
+        seen.add(key.value);
+      }
+    },
     Scalar(role, node) {
       refuseUndecoded(node.source ?? '', lineOf(node));
       if (role !== 'key' && node.value !== null) node.value = node.source ?? node.value;
@@ -39,7 +58,7 @@ export function parseYaml(text: string): unknown {
     Pair(_role, pair) {
       const { key, value } = pair;
       if (!isScalar(key)) return;
-      const written = /^ *: +(.*)/.exec(text.slice(key.range?.[1]))?.[1] ?? '';
+      const written = /^ *: +(.{0,2})/.exec(text.slice(key.range?.[1]))?.[1] ?? '';
       // YAML takes {{ name }} for a mapping. As text, it is refused as the placeholder that it is.
       if (isMap(value) && written.startsWith('{{'))
         pair.value = new Scalar(text.slice(...(value.range?.slice(0, 2) ?? [])));

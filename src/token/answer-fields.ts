@@ -32,9 +32,9 @@ export function textIn(fields: Fields | undefined, ...names: string[]): string |
 
 /** Where two spellings meet, the one of RFC 6749 wins, so it goes last. */
 function fold(object: object): Fields {
-  const isStandard = (name: string): number => Number(/^[a-z]+_[a-z]+$|^error$/.test(name));
-  const entries = Object.entries(object).sort(([a], [b]) => isStandard(a) - isStandard(b));
-  return new Map(entries.map(([name, value]) => [name.toLowerCase().replace(/[-_.]/g, ''), value]));
+  const entries = Object.entries(object);
+  const standard = entries.filter(([name]) => /^[a-z]+_[a-z]+$|^error$/.test(name));
+  return new Map(entries.concat(standard).map(([name, value]) => [name.toLowerCase().replace(/[-_.]/g, ''), value]));
 }
 
 function escapePlus(text: string): string {
@@ -64,5 +64,5 @@ function readTime(value: unknown, now: number): number | undefined {
 
 /** A date without a time zone could be hours off. */
 function parseDate(text: string): number {
-  return /\d:\d\d.*(Z|GMT|UTC|[+-]\d\d:?\d\d)$/.test(text) ? Date.parse(text) : Number.NaN;
+  return /\d:\d\d/.test(text) && /(Z|GMT|UTC|[+-]\d\d:?\d\d)$/.test(text) ? Date.parse(text) : Number.NaN;
 }

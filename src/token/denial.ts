@@ -3,6 +3,8 @@ import { type Fields, textIn } from './answer-fields.ts';
 import { TokenFailure } from './token.ts';
 
 const LONGEST_QUOTE = 200;
+/** No more of the vendor's text is searched for secrets: each place in it may cost a whole pattern's length. */
+const LONGEST_SEARCH = 4096;
 /** V8 refuses a very long pattern, so a longer token is found by its start. */
 const LONGEST_PATTERN = 1000;
 /** OAuth errors that speak of the server, not of the credentials. */
@@ -38,7 +40,7 @@ export function readDenial(
     return badAnswer(`answered ${answer}`, outageAdvice(status, fields));
   }
   if (status >= 300 && status < 400) {
-    const place = quote(headers.location ?? '', secrets).replace(/(?<=\/\/)[^/]*@|[?#;].*/g, '');
+    const place = shorten(mask(headers.location ?? '', secrets).replace(/(?<=\/\/)[^/]*@|[?#;].*/g, ''));
     return badAnswer(
       `answered ${status}, a redirect${place && ` to ${place}`}, which is never followed`,
       'If the endpoint has moved, set LI_TOKEN_URL to its new address. Otherwise a login or maintenance page is in the way.',
@@ -92,6 +94,10 @@ function remarks(fields: Fields | undefined, secrets: string[]): string {
 
 /** The vendor's text as one short line. Masked before it is cut, or half a secret could remain. */
 function quote(text: string, secrets: string[]): string {
+  return shorten(mask(text, secrets));
+}
+
+function mask(text: string, secrets: string[]): string {
   const patterns = secrets
     .toSorted((a, b) => b.length - a.length)
     .map(
@@ -99,9 +105,16 @@ function quote(text: string, secrets: string[]): string {
         secret.slice(0, LONGEST_PATTERN).replace(/[$(-+.?[-^{|}]/g, '\\$&') +
         (secret.length > LONGEST_PATTERN ? '\\S*' : ''),
     );
-  const line = text
-    .replace(new RegExp(patterns.join('|'), 'gi'), '[redacted]')
-    .replace(/[\p{C}\s]+/gu, ' ')
-    .trim();
+  // Each step takes a secret or one character, so a secret that starts before the bound is found whole.
+  let masked = '';
+  for (const { 0: piece, 1: secret, index } of text.matchAll(new RegExp(`(${patterns.join('|')})|.`, 'gis'))) {
+    if (index >= LONGEST_SEARCH) return `${masked}…`;
+    masked += secret ? '[redacted]' : piece;
+  }
+  return masked;
+}
+
+function shorten(text: string): string {
+  const line = text.replace(/[\p{C}\s]+/gu, ' ').trim();
   return line.length > LONGEST_QUOTE ? `${line.slice(0, LONGEST_QUOTE)}…` : line;
 }

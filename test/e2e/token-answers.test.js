@@ -172,3 +172,24 @@ test.each([
   const { message, advice, rejected } = await obtain(...answer);
   expect([`${message} ${advice}`, rejected]).toEqual([expect.stringMatching(cause), true]);
 });
+
+test.each([
+  ['a long password in a redirect', 302, '', { Location: `https://u:${'MARK'.repeat(99)}@a.example/` }],
+  [
+    'a token at the end of the searched text',
+    400,
+    json({ token: 'MARKMARKMARK', error: `${' '.repeat(4090)}MARKMARKMARK` }),
+  ],
+  ['a token past it', 400, json({ token: 'MARKMARKMARK', error: `${' '.repeat(5000)}MARKMARKMARK` })],
+])('no part of %s is quoted', async (_what, ...answer) => {
+  expect((await obtain(...answer)).message).toMatch(/^(?!.*MARK).*(302|400)/);
+});
+
+test('a megabyte of text that nearly repeats the tokens is quoted at once', async () => {
+  const names = ['access_token', 'refresh_token', 'id_token', 'token'];
+  const tokens = Object.fromEntries(names.map((name, index) => [name, `${'a'.repeat(990)}${index}`]));
+  const usage = process.cpuUsage();
+  const { message } = await obtain(400, json({ ...tokens, error: 'a'.repeat(1_000_000) }));
+  expect(process.cpuUsage(usage).user / 1000).toBeLessThan(1000);
+  expect(message).toContain(`${'a'.repeat(200)}…`);
+});
