@@ -3,6 +3,9 @@ import { DOCUMENTS } from './documents.ts';
 import { search } from './search.ts';
 import { toXml, type Value } from './xml.ts';
 
+/** A longer answer goes in chunks of this size, as from a server that sends what it has written so far. */
+const CHUNK = 2048;
+
 /** What the API serves to a request with a valid token. */
 export function apiRoutes(behaviour: { endless: boolean }): Router {
   return express
@@ -21,7 +24,18 @@ export function apiRoutes(behaviour: { endless: boolean }): Router {
 /** XML goes only to a client that likes it best. A browser ranks XML above JSON, but HTML above both. */
 function answer(req: Request, res: Response, root: string, value: Value): void {
   const type = req.accepts('application/json', 'application/xml', 'text/xml', 'text/html') || '';
-  res.vary('Accept');
-  if (type.endsWith('/xml')) res.type(type).send(toXml(root, value));
-  else res.json(value);
+  const isXml = type.endsWith('/xml');
+  const body = Buffer.from(isXml ? toXml(root, value) : JSON.stringify(value));
+  res.vary('Accept').type(isXml ? type : 'application/json');
+  if (body.length <= CHUNK) res.send(body);
+  else sendInChunks(res, body);
+}
+
+/** The chunks leave together, in one write. */
+function sendInChunks(res: Response, body: Buffer): void {
+  // Node 26 joins the chunks of a corked answer, and corks the answer itself unless its socket is corked already.
+  res.socket?.cork();
+  for (let at = 0; at < body.length; at += CHUNK) res.write(body.subarray(at, at + CHUNK));
+  // This also uncorks the socket.
+  res.end();
 }

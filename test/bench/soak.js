@@ -1,10 +1,11 @@
 // npm run soak [-- --requests 120000 --seed 1 --pacing]: load on the built sidecar while all around it misbehaves.
 import http from 'node:http';
+import { buffer } from 'node:stream/consumers';
 import { parseArgs } from 'node:util';
 import { cleanUp } from '../support/cleanup.js';
 import { secretVolume, tempFile } from '../support/files.js';
-import { call } from '../support/http.js';
-import { spawnSidecar, spawnSimulator } from '../support/processes.js';
+import { call, open } from '../support/http.js';
+import { SIMULATOR_CREDENTIALS, spawnSidecar, spawnSimulator } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
 import { sleep, times, until } from '../support/wait.js';
 import { MiB, memoryOf, shipped } from './measure.js';
@@ -63,28 +64,56 @@ const agent = new http.Agent({ keepAlive: true });
 const failures = new Map();
 let sent = 0;
 
+/** The simulator sends the longer answers in chunks. */
+const SEARCHES = [1, 1, 2, 3, 5, 10].map((rows) => `/search?q=recht&rows=${rows}`);
+const DOCUMENTS = Array.from({ length: 36 }, (_, index) => `/documents/${1001 + index}`);
+const UPLOAD = '/search?rows=1';
+/** By path, as the simulator gives them with no sidecar in between. */
+const rightBodies = new Map();
+
+async function learnRightBodies() {
+  const form = { client_id: SIMULATOR_CREDENTIALS.LI_CLIENT_ID, client_secret: secret };
+  const { json } = await call(`${simulator.url}/token`, {
+    method: 'POST',
+    headers: { 'Content-Type': 'application/x-www-form-urlencoded' },
+    body: `${new URLSearchParams({ grant_type: 'client_credentials', ...form })}`,
+  });
+  for (const path of [...SEARCHES, ...DOCUMENTS, UPLOAD]) {
+    const { status, body } = await call(simulator.url + path, {
+      headers: { Authorization: `Bearer ${json.access_token}` },
+    });
+    if (status !== 200) throw new Error(`The simulator answers ${path} with ${status}.`);
+    rightBodies.set(path, body);
+  }
+  // These calls must have left the simulator's rate limit before the sidecar uses all of it.
+  await sleep(1000);
+}
+
 async function send(path, options) {
+  // No two searches are the same, as with real ones.
+  const url = sidecar.url + (path.includes('?') ? `${path}&n=${sent}` : path);
   sent++;
-  const { status, json } = await call(sidecar.url + path, { agent, ...options }).catch(({ code }) => ({
-    status: code,
-  }));
-  if (path.endsWith('/forbidden') ? status === 401 : status === 200 && (json.Count || json.Id)) return;
-  const kind = `${status} ${json?.code ?? json?.Message ?? ''}`;
+  const { status, body } = await open(url, { agent, ...options })
+    .then(async (answer) => ({ status: answer.statusCode, body: await buffer(answer) }))
+    .catch(({ code }) => ({ status: code }));
+  if (path.endsWith('/forbidden') ? status === 401 : status === 200 && body.equals(rightBodies.get(path))) return;
+  const kind = `${status} ${status === 200 ? 'with a wrong body' : (/"(?:code|Message)": ?"(.*?)"/.exec(body)?.[1] ?? '')}`;
   failures.set(kind, (failures.get(kind) ?? 0) + 1);
 }
 
 /** Bodies go by PUT: a POST that meets a closing connection must get 502, since it may have been carried out. */
 async function load(isDone) {
   const random = seeded(SEED);
+  const pick = (paths) => paths[Math.floor(random() * paths.length)];
   const deadline = performance.now() + LONGEST_RUN;
   await times(CONNECTIONS, async () => {
     while (!isDone()) {
       if (performance.now() > deadline) throw new Error('The soak did not end in time.');
       const dice = random();
       if (dice < 0.0005) await send('/documents/forbidden');
-      else if (dice < 0.6) await send(`/search?q=recht&rows=1&n=${sent}`);
-      else if (dice < 0.95) await send(`/documents/${1001 + Math.floor(random() * 36)}`);
-      else await send('/search?rows=1', { method: 'PUT', body: Buffer.alloc(1 + Math.floor(random() * 50_000)) });
+      else if (dice < 0.6) await send(pick(SEARCHES));
+      else if (dice < 0.95) await send(pick(DOCUMENTS));
+      else await send(UPLOAD, { method: 'PUT', body: Buffer.alloc(1 + Math.floor(random() * 50_000)) });
     }
   });
 }
@@ -163,7 +192,7 @@ async function misbehave(isEnough) {
 /** More 1 MiB bodies at once than the replay memory holds, each kept waiting by the API. */
 async function fillReplayMemory() {
   await simulator.tell({ apiDelay: 1.5 });
-  const uploads = times(48, () => send('/search?rows=1', { method: 'PUT', body: Buffer.alloc(MiB) }));
+  const uploads = times(48, () => send(UPLOAD, { method: 'PUT', body: Buffer.alloc(MiB) }));
   let most = 0;
   for (let look = 0; look < 25; look++)
     most = Math.max(most, await sleep(50, sidecar.metric('li_proxy_replay_buffer_bytes')));
@@ -195,6 +224,7 @@ async function atRest() {
 }
 
 try {
+  await learnRightBodies();
   await order('', { forbidden: ['forbidden'] });
   await load(() => sent >= 5000);
   const start = await atRest();

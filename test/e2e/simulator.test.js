@@ -1,4 +1,5 @@
 import request from 'supertest';
+import { connect } from '../support/http.js';
 import { spawnSimulator } from '../support/processes.js';
 import { runSimulator } from '../support/upstreams.js';
 
@@ -95,6 +96,16 @@ test.each([
     expect(answer).toMatchObject({ status: 200, type, headers: { vary: 'Accept' } });
     expect(answer.text[0]).toBe(type.endsWith('xml') ? '<' : '{');
   }
+});
+
+test.each([
+  [1, []],
+  [6, ['800', '800', expect.any(String), '0']],
+])('a search for %d rows is answered in chunks only if it is long', async (rows, sizes) => {
+  const simulator = await runSimulator();
+  const fields = `Host: localhost\r\nConnection: close\r\nAuthorization: Bearer ${await tokenFrom(simulator)}`;
+  const bytes = await connect(simulator.url, `GET /search?rows=${rows} HTTP/1.1\r\n${fields}\r\n\r\n`).closed;
+  expect(bytes.split('\r\n').filter((line) => /^[\da-f]+$/.test(line))).toEqual(sizes);
 });
 
 test('the command takes its behaviour from flags, and refuses an order that it does not know', async () => {
