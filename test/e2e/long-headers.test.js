@@ -64,9 +64,10 @@ test.each([
 });
 
 test.each([
-  ['proxy', 'url', 60_000],
-  ['admin', 'adminUrl', 15_000],
-])('odd requests to the %s port are answered at once, with tracing on', async (_name, port, length) => {
+  ['proxy', 'url', 60_000, '200|400|403'],
+  // The admin port has Node's own limits, and newer versions refuse thousands of headers.
+  ['admin', 'adminUrl', 15_000, '200|400|404|431'],
+])('odd requests to the %s port are answered at once, with tracing on', async (_name, port, length, statuses) => {
   const sidecar = await runTraced(await scriptedApi(), await runCollector(), { LI_LOG_LEVEL: 'debug' });
   await sidecar.ready();
   const text = (...shape) => textOf(shape, length);
@@ -82,6 +83,6 @@ test.each([
   ];
   for (const bytes of requests) {
     const { answer } = await statusAtOnce(sidecar[port], bytes);
-    expect(`${answer.slice(0, 12)} for ${bytes.slice(0, 80)}`).toMatch(/^HTTP\/1.1 (200|40[034])/);
+    expect(`${answer.slice(0, 12)} for ${bytes.slice(0, 80)}`).toMatch(new RegExp(`^HTTP/1.1 (${statuses})`));
   }
 });

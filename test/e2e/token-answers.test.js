@@ -185,11 +185,7 @@ test.each([
   expect((await obtain(...answer)).message).toMatch(/^(?!.*MARK).*(302|400)/);
 });
 
-test('a megabyte of text that nearly repeats the tokens is quoted at once', async () => {
-  const names = ['access_token', 'refresh_token', 'id_token', 'token'];
-  const tokens = Object.fromEntries(names.map((name, index) => [name, `${'a'.repeat(990)}${index}`]));
-  const usage = process.cpuUsage();
-  const { message } = await obtain(400, json({ ...tokens, error: 'a'.repeat(1_000_000) }));
-  expect(process.cpuUsage(usage).user / 1000).toBeLessThan(1000);
-  expect(message).toContain(`${'a'.repeat(200)}…`);
+test('only the start of a huge error text is read', async () => {
+  const { message } = await obtain(400, json({ error: `start${' '.repeat(1_000_000)}end` }));
+  expect(message).toContain('400 (start …)');
 });

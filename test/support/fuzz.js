@@ -6,7 +6,8 @@ const EFFORT = Number(process.env.FUZZ ?? 1);
 const SEED = Number(process.env.FUZZ_SEED ?? SEEDED.seed);
 export const FUZZ_TIMEOUT = 60_000 * EFFORT;
 
-const LENGTHS = [1, 4, 16, 64, 256, 1024].map((kib) => kib * 1024);
+/** Only the longer run goes up to the limit of a file, where the garbage collector's work blurs the measure. */
+const LENGTHS = [1, 4, 16, 64, 256, ...(EFFORT > 1 ? [1024] : [])].map((kib) => kib * 1024);
 /** Growth is judged from this length on. */
 const TELLING_LENGTH = (EFFORT > 1 ? 64 : 16) * 1024;
 /** In milliseconds for each character. A parser that is this quick at a telling length needs no closer look. */

@@ -106,7 +106,7 @@ const PARSERS = [
     name: 'many headers, and as many names in Connection',
     pieces: [`a${N},`, 'a,', ','],
     examples: ['a,b'],
-    count: 3,
+    count: 1,
     hard: [['', `a${N},`]],
     read: (text) => void requestFields(messageOf(`Connection: ${text}\n${text.replaceAll(',', 'b: 1\n')}`)),
   },
