@@ -3,15 +3,17 @@ import type { AccountView } from './admin/findings.ts';
 import { readGauges } from './admin/gauges.ts';
 import { ApiSpeed } from './exchange/api-speed.ts';
 import { InFlight } from './exchange/in-flight.ts';
-import { MemoryBudget } from './exchange/memory-budget.ts';
+import { MemoryBudget, type SharedMemory } from './exchange/memory-budget.ts';
 import { proxyLibrary } from './exchange/proxy-library.ts';
 import { testCall } from './exchange/test-call.ts';
+import { Transfers } from './exchange/transfers.ts';
 import { Watchdog } from './exchange/watchdog.ts';
 import type { Fleet } from './fleet/fleet.ts';
 import type { Limits } from './limits.ts';
 import { Budget } from './pacing/budget.ts';
 import { Pacer } from './pacing/pacer.ts';
 import { RAISE_LIMIT } from './process/file-descriptors.ts';
+import type { MemoryGauge } from './process/memory-limit.ts';
 import { proxyServers } from './proxy/server.ts';
 import { ApiHealth } from './recovery/api-health.ts';
 import { RetryBudget } from './recovery/retry-budget.ts';
@@ -44,6 +46,8 @@ export interface Surroundings {
   limits: Limits;
   /** The most file descriptors that the process may have, if that is known. */
   fileLimit?: number;
+  /** Absent where the process has no memory limit. */
+  memoryGauge?: MemoryGauge;
   /** Told of the bytes of bodies as they pass. */
   onBytes?(count: number): void;
 }
@@ -54,6 +58,7 @@ interface AccountOptions extends Surroundings {
   spans: AccountSpans | undefined;
   /** This account's part of the memory that accounts divide among them. */
   share: number;
+  sharedMemory: SharedMemory | undefined;
   /** The file descriptors for its connections, to the app and to the API. */
   descriptors: number;
 }
@@ -87,6 +92,7 @@ export class Account {
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
     const connections = this.#divideConnections();
+    const memory = new MemoryBudget(limits, options.share, options.sharedMemory);
     this.context = {
       settings,
       limits,
@@ -101,7 +107,8 @@ export class Account {
       line: new Line(connections.api - reserved, upstreamTimeout, clock),
       watchdog,
       inFlight: new InFlight(),
-      memory: new MemoryBudget(limits, options.share),
+      memory,
+      transfers: new Transfers(memory, { maxConnections: connections.api, upstreamTimeout }, clock),
       clock,
       events,
       spans,

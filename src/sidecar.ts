@@ -42,13 +42,16 @@ export async function startSidecar(
   const tracing = plan?.start(log, clock);
   const fleet = await joinFleet(settings, surroundings);
   const share = 1 / settings.accounts.length;
-  const { fileLimit = Number.POSITIVE_INFINITY } = surroundings;
+  const { fileLimit = Number.POSITIVE_INFINITY, memoryGauge: gauge } = surroundings;
+  const sharedMemory = gauge && { gauge, reserved: 0 };
   const { admin: adminDescriptors, eachAccount: descriptors } = divideDescriptors(fileLimit, settings.accounts.length);
   const accounts: Account[] = [];
   for (const account of settings.accounts) {
     const destinations = connectTo(account.upstreamUrl, account.tokenUrl, account, clock);
     const spans = tracing?.spansOf(account);
-    accounts.push(new Account(account, { ...surroundings, destinations, fleet, spans, share, descriptors }));
+    accounts.push(
+      new Account(account, { ...surroundings, destinations, fleet, spans, share, sharedMemory, descriptors }),
+    );
   }
   const contexts = accounts.map(({ context }) => context);
   const view: SidecarView = {

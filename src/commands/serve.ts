@@ -1,6 +1,7 @@
 import { LIMITS } from '../limits.ts';
 import { readFileLimit, watchFileDescriptors } from '../process/file-descriptors.ts';
 import { LogOutput } from '../process/log-output.ts';
+import { memoryGauge } from '../process/memory-limit.ts';
 import { bufferSweeper, tuneMemory } from '../process/memory-tuning.ts';
 import { listenForStop, onIdleSignal } from '../process/signals.ts';
 import type { Environment } from '../settings/layers.ts';
@@ -41,6 +42,7 @@ export async function startForReal(
     log,
     metrics,
     fileLimit: readFileLimit(),
+    memoryGauge: memoryGauge(),
     onBytes: bufferSweeper(),
   };
   const sidecar = await startSidecar(settings, surroundings, quit, env);

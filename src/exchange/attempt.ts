@@ -12,6 +12,7 @@ import type { RequestContext } from './context.ts';
 import { HeldAnswer } from './held-answer.ts';
 import type { Call, CallListener } from './proxy-library.ts';
 import type { RequestBody } from './request-body.ts';
+import type { Transfer } from './transfers.ts';
 
 /** An app that hangs up after this much silence may have met a dead connection, or an API that hangs. */
 const SUSPECT_SILENCE = 2000;
@@ -32,6 +33,7 @@ export interface Outgoing {
   /** All other fields: names and values in turn, as in `rawHeaders`. */
   readonly fields: string[];
   readonly body?: RequestBody;
+  readonly transfer?: Transfer;
   readonly subsite: Subsite;
   /** It could be sent again if its answer broke off before the first byte. */
   readonly awaitsFirstByte?: boolean;
@@ -146,7 +148,9 @@ export class Attempt implements CallListener {
   tick(step: number): void {
     const { settings, limits, clock } = this.#context;
     const { answer } = this;
-    const waitsForUpload = this.#outgoing.body?.waitsForApp;
+    const waitsForRoom = this.#outgoing.transfer?.waiting !== undefined;
+    if (waitsForRoom) this.onProgress();
+    const waitsForUpload = waitsForRoom || this.#outgoing.body?.waitsForApp;
     const waitsForApp = waitsForUpload || (answer && (answer.complete || !answer.readableFlowing));
     // The first tick may come at once, so it counts for nothing.
     const quiet = this.#quietTicks++ * step;
@@ -154,7 +158,7 @@ export class Attempt implements CallListener {
     if (waitsForApp) {
       if (quiet < limits.appStall) return;
       const detail = `The app neither sent nor read anything for ${formatDuration(limits.appStall)}.`;
-      this.#settle({ kind: 'abandoned' }, new Problem('bad_request', detail, { status: 408 }));
+      this.fail(new Problem('bad_request', detail, { status: 408 }));
     } else if (quiet >= settings.upstreamTimeout) {
       const outcome = this.#silence(settings.upstreamTimeout, ' (LI_UPSTREAM_TIMEOUT)');
       this.#suspectConnection();
@@ -162,6 +166,11 @@ export class Attempt implements CallListener {
     } else if (!answer && quiet >= LONG_SILENCE && quiet - step < LONG_SILENCE) {
       this.#outgoing.subsite.note(this.#silence(LONG_SILENCE));
     }
+  }
+
+  /** Ends the call for a cause that is not the API's. */
+  fail(problem: Problem): void {
+    this.#settle({ kind: 'abandoned' }, problem);
   }
 
   /** The answer may yet be replaced by a better one. */
@@ -198,7 +207,7 @@ export class Attempt implements CallListener {
       else request.end();
       this.#turn?.sent();
     } catch {
-      this.#settle({ kind: 'abandoned' }, new Problem('bad_request', 'A header of this request cannot be forwarded.'));
+      this.fail(new Problem('bad_request', 'A header of this request cannot be forwarded.'));
     }
   }
 

@@ -14,6 +14,7 @@ import type { Attempt } from './attempt.ts';
 import type { InFlight } from './in-flight.ts';
 import type { MemoryBudget } from './memory-budget.ts';
 import type { CallApi } from './proxy-library.ts';
+import type { Transfers } from './transfers.ts';
 import type { Watchdog } from './watchdog.ts';
 
 /** All that a request may use of its account. */
@@ -32,6 +33,7 @@ export interface RequestContext {
   readonly watchdog: Watchdog;
   readonly inFlight: InFlight;
   readonly memory: MemoryBudget;
+  readonly transfers: Transfers;
   readonly clock: Clock;
   readonly events: RequestEvents;
   /** Undefined when tracing is off. */

@@ -12,6 +12,7 @@ import type { RequestContext, RequestRecord } from './context.ts';
 import { framingOf, requestFields } from './headers.ts';
 import { relay } from './relay.ts';
 import { RequestBody } from './request-body.ts';
+import { Transfer } from './transfers.ts';
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -33,6 +34,7 @@ export class Exchange implements Outgoing {
   readonly framing: IncomingHttpHeaders;
   readonly fields: string[];
   readonly body: RequestBody | undefined;
+  readonly transfer: Transfer;
   readonly subsite: Subsite;
   isClosed = false;
 
@@ -48,7 +50,8 @@ export class Exchange implements Outgoing {
     this.target = req.url ?? '';
     this.framing = framingOf(req.headers);
     this.fields = requestFields(req);
-    this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach);
+    this.transfer = new Transfer(context.transfers, (problem) => this.#attempt?.fail(problem));
+    this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach, this.transfer);
     this.subsite = subsite;
     this.#res = res;
     this.#record = record;
@@ -65,14 +68,19 @@ export class Exchange implements Outgoing {
       context.retryBudget.refill();
       const outcome: Outcome | undefined = hasToken ? await this.send(FIRST) : { kind: 'no token' };
       if (outcome && !isServed(outcome)) await new Recovery(this, outcome, context).run();
-      if (this.isClosed) return;
 
       // The app gets what the last attempt brought.
       const attempt = this.#attempt;
+      if (attempt?.answer?.complete === false && !this.isClosed && this.method !== 'HEAD') {
+        // Before its head has gone out, an answer for which there is no room can still be refused in words.
+        this.transfer.expect(Number(attempt.answer.headers['content-length'] ?? 0));
+        if (this.transfer.waiting) await this.wait(this.transfer.waiting.over, undefined, false);
+      }
+      if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
       this.body?.forget();
       if (!attempt?.answer || attempt.problem) throw attempt?.problem ?? this.#noToken();
-      relay(attempt, attempt.answer, this.#res, context);
+      relay(attempt, attempt.answer, this.#res, this.transfer, context);
     } catch (error) {
       this.#record.trace?.failed(error);
       throw error;
@@ -229,5 +237,6 @@ export class Exchange implements Outgoing {
     this.#interrupt?.();
     this.#attempt?.close();
     this.body?.discard();
+    this.transfer.end();
   }
 }

@@ -1,4 +1,5 @@
 import type { Limits } from '../limits.ts';
+import type { MemoryGauge } from '../process/memory-limit.ts';
 
 /** The requests in flight, the copies of their bodies, and answers that are held back during a retry. */
 type Purpose = 'requests' | 'replays' | 'answers';
@@ -7,14 +8,28 @@ type Purpose = 'requests' | 'replays' | 'answers';
 export const PIECE_OVERHEAD = 256;
 const STRING_OVERHEAD = 24;
 
+const MiB = 1024 * 1024;
+/** How much of the process's limit each of these leaves free. So large bodies stop first, and searches go on. */
+const LEAVES_FREE = { requests: 32 * MiB, smallBodies: 40 * MiB, largeBodies: 64 * MiB };
+/** What they get however large the process is, because that hardly shrinks after a burst, and then reuses what it has. */
+const AT_LEAST = { requests: 4 * MiB, smallBodies: 32 * MiB, largeBodies: 20 * MiB };
+
+/** The limit of the process, which all accounts share. `reserved` is what bodies under way may yet put in the kernel. */
+export interface SharedMemory {
+  gauge: MemoryGauge;
+  reserved: number;
+}
+
 /** The memory that an account's requests share, in bytes. */
 export class MemoryBudget {
   readonly used: Record<Purpose, number> = { requests: 0, replays: 0, answers: 0 };
   readonly #limits: Limits;
   /** This account's part of what accounts divide among them. */
   readonly #share: number;
+  readonly #shared: SharedMemory | undefined;
 
-  constructor(limits: Limits, share: number) {
+  constructor(limits: Limits, share: number, shared: SharedMemory | undefined) {
+    this.#shared = shared;
     this.#limits = limits;
     this.#share = share;
   }
@@ -26,9 +41,28 @@ export class MemoryBudget {
   roomFor(purpose: Purpose): number {
     const { requestBytesTotal: total, replayBytesTotal, heldAnswerBytesTotal } = this.#limits;
     const { requests, replays, answers } = this.used;
-    if (purpose === 'requests') return total - Math.max(replays, total / 10) - requests;
+    if (purpose === 'requests') {
+      const underLimit = Math.max(this.#left() - LEAVES_FREE.requests, AT_LEAST.requests - requests);
+      return Math.min(total - Math.max(replays, total / 10) - requests, underLimit);
+    }
     if (purpose === 'replays') return Math.min(replayBytesTotal * this.#share, total - requests) - replays;
     return heldAnswerBytesTotal * this.#share - answers;
+  }
+
+  /** The process is near its limit, so whatever can be let go should be. */
+  get isTight(): boolean {
+    return this.#left() < LEAVES_FREE.requests;
+  }
+
+  roomInKernel(isSmall: boolean): number {
+    if (!this.#shared) return Number.POSITIVE_INFINITY;
+    const { gauge, reserved } = this.#shared;
+    const kind = isSmall ? 'smallBodies' : 'largeBodies';
+    return Math.max(this.#left() - LEAVES_FREE[kind], AT_LEAST[kind] - gauge.read().buffers - reserved);
+  }
+
+  reserveInKernel(bytes: number): void {
+    if (this.#shared) this.#shared.reserved += bytes;
   }
 
   /** This never refuses, since a chunk that has been read is in memory already. Ask `roomFor` first. */
@@ -38,6 +72,13 @@ export class MemoryBudget {
 
   release(purpose: Purpose, bytes: number): void {
     this.used[purpose] -= bytes;
+  }
+
+  #left(): number {
+    if (!this.#shared) return Number.POSITIVE_INFINITY;
+    const { gauge, reserved } = this.#shared;
+    const { process, buffers } = gauge.read();
+    return gauge.limit - process - buffers - reserved;
   }
 }
 

@@ -45,13 +45,13 @@ export function admit({ settings, inFlight, memory, limits, clock, events, spans
       inFlight.leave();
     });
     if (!res.socket) closeWithConnection(res);
+    // An idle connection costs memory too: Node keeps a copy of its last URL, for one.
+    if (!isAdmitted || memory.isTight) res.shouldKeepAlive = false;
     if (isAdmitted) return next();
 
-    // The connection is closed after the refusal, because an idle one costs memory too.
-    res.shouldKeepAlive = false;
     const detail = isOneTooMany
       ? `More than ${limits.requestsInFlight} requests are in flight.`
-      : 'The headers and uploads of the requests in flight fill the memory that there is for them.';
+      : 'The requests in flight fill the memory that there is for them.';
     const problem = new Problem('overloaded', `${detail} Send fewer at once.`, { retryAfter: 1000 });
     trace?.failed(problem);
     throw problem;

@@ -12,6 +12,9 @@ import { createProxyApp } from './app.ts';
 import { mayBeBrowser, meetBrowser } from './cors.ts';
 import { malformed } from './malformed.ts';
 
+/** So many connections are let in also when memory is tight. */
+const FEW_CONNECTIONS = 512;
+
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
 export function proxyServers(context: RequestContext, mostConnections: number): () => Server {
   const { limits, events, clock } = context;
@@ -19,7 +22,7 @@ export function proxyServers(context: RequestContext, mostConnections: number): 
   const app = createProxyApp(context);
   const classes = messageClasses(app, context.onBytes);
   const connections = new ConnectionLimit({
-    isFull: (open) => open >= mostConnections,
+    isFull: (open) => open >= mostConnections || (open >= FEW_CONNECTIONS && context.memory.isTight),
     clock,
     onIdleClosed: (open) => events.idleClosed(open),
     onRefused: (open) => {

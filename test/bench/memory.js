@@ -1,94 +1,168 @@
-// npm run bench:memory [-- --loads burst,everything --cgroup FOLDER]:
-// the sidecar's peak memory under the worst loads that its defaults admit.
+// npm run bench:memory [-- --loads burst,everything]: the sidecar's peak memory under the worst loads that its defaults
+// admit. guest.js adds --limit, which gives each sidecar a new cgroup v2 with so many MiB.
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import https from 'node:https';
-import { finished } from 'node:stream/promises';
+import { Readable } from 'node:stream';
 import { parseArgs } from 'node:util';
 import { certificate } from '../support/certificate.js';
 import { cleanUp } from '../support/cleanup.js';
-import { open, serve } from '../support/http.js';
+import { call, keptAlive, open, serve } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
-import { sleep, times } from '../support/wait.js';
-import { MiB, memoryOf, shipped } from './measure.js';
+import { gate, sleep, times } from '../support/wait.js';
+import { MiB, memoryOf } from './measure.js';
 
-const STALL = 8000;
-const BYTES = randomBytes(8 * MiB);
 const KiB = 1024;
+const BYTES = randomBytes(20 * MiB);
+const LONG = 'x'.repeat(60 * KiB);
 
-/** `size` is that of the answer, and `isSlow` has the app read none of it until the stall is over. */
+/**
+ * `size` is that of the answer. `stalls` says who reads nothing until the stall is over: the API, or the app, which
+ * first reads `readsFirst` bytes at full speed, as that makes the kernel's buffers grow.
+ */
 const KINDS = {
-  search: { size: 40 * KiB },
-  smallUpload: { method: 'PUT', body: BYTES.subarray(0, 7 * KiB) },
-  upload: { method: 'PUT', body: BYTES.subarray(0, MiB) },
-  largeHeaders: { headers: { 'X-Large': 'x'.repeat(60 * KiB) } },
-  slowReader: { size: 8 * MiB, isSlow: true },
+  search: { size: 40 * KiB, stalls: 'api' },
+  smallUpload: { method: 'PUT', body: BYTES.subarray(0, 7 * KiB), stalls: 'api' },
+  upload: { method: 'PUT', body: BYTES.subarray(0, MiB), stalls: 'api' },
+  largeUpload: { method: 'PUT', body: BYTES.subarray(0, 8 * MiB), isChunked: true, stalls: 'api' },
+  largeHeaders: { headers: { 'X-Large': LONG }, stalls: 'api' },
+  longUrl: { query: LONG, stalls: 'api' },
+  longUrlKeptOpen: { query: LONG, isKeptOpen: true },
+  leak: { isKeptOpen: true },
   retried: { size: 60 * KiB, status: 503 },
+  slowDownload: { size: 20 * MiB, readsFirst: 8 * MiB, stalls: 'app' },
+  unread: { size: 20 * MiB, stalls: 'app', hangsUp: true },
+  unreadChunks: { size: 20 * MiB, isChunked: true, stalls: 'app', hangsUp: true },
+  unreadDocument: { size: MiB, stalls: 'app', hangsUp: true },
+  readBackwards: { size: 8 * MiB, isReadLastFirst: true },
 };
 const LOADS = {
   burst: { search: 4000 },
   flood: { search: 12_000 },
+  leak: { leak: 17_000 },
   smallUploads: { smallUpload: 4096 },
   uploads: { upload: 2000 },
+  largeUploads: { largeUpload: 100 },
   largeHeaders: { largeHeaders: 4096 },
-  slowReaders: { slowReader: 300, search: 3796 },
+  longUrls: { longUrl: 4096 },
+  longUrlsKeptOpen: { longUrlKeptOpen: 4096 },
   retries: { retried: 4096 },
-  everything: { retried: 300, slowReader: 150, upload: 150, largeHeaders: 150, search: 3346 },
+  slowDownloads: { slowDownload: 64 },
+  unread: { unread: 250 },
+  unreadChunks: { unreadChunks: 250 },
+  unreadDocuments: { unreadDocument: 1000 },
+  backwards: { readBackwards: 64 },
+  slowReaders: { unread: 300, search: 3796 },
+  everything: { retried: 300, unread: 150, upload: 150, largeHeaders: 150, search: 3346 },
 };
 
 const { values } = parseArgs({
-  options: { loads: { type: 'string', default: Object.keys(LOADS).join() }, cgroup: { type: 'string' } },
+  options: { loads: { type: 'string', default: Object.keys(LOADS).join() }, limit: { type: 'string' } },
 });
-/** The sidecar alone joins the cgroup, whose limit is yours to set. */
-const IN_CGROUP = values.cgroup ? ['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', values.cgroup] : [];
-const COMMAND = [...IN_CGROUP, process.execPath];
 const names = values.loads.split(',');
 if (!names.every((name) => name in LOADS)) throw new Error(`--loads takes some of ${Object.keys(LOADS)}.`);
 
-async function measure(load) {
-  const tls = await certificate();
-  let stallOver;
+/** The stall lasts until nothing has reached the API or the app for this long, however slow the machine is. */
+const QUIET = 8000;
+
+/** In one piece, a body would be encrypted as a whole before any of it is read, and hold up all other answers. */
+function* piecesOf(length) {
+  for (let at = 0; at < length; at += 64 * KiB) yield BYTES.subarray(at, Math.min(at + 64 * KiB, length));
+}
+
+function newCgroup(name) {
+  const folder = `/sys/fs/cgroup/${name}`;
+  mkdirSync(folder);
+  writeFileSync(`${folder}/memory.max`, `${values.limit * MiB}`);
+  return folder;
+}
+
+async function measure(name, tls) {
+  const stallOver = gate();
+  let activeAt;
   const answer = async (req, res) => {
     if (req.url === '/token') return res.end(JSON.stringify({ access_token: 'token', expires_in: 3600 }));
-    // A request of no kind is the sidecar's own test call.
-    const { size = 0, status, isSlow } = KINDS[req.url.slice(1)] ?? {};
-    req.resume();
-    if (!status && !isSlow) await stallOver;
-    res.writeHead(status ?? 200, { 'Retry-After': 3 }).end(BYTES.subarray(0, size));
+    // A request of no kind is the sidecar's own test call, or the search that is made during the stall.
+    const { size = 100 * KiB, status = 200, stalls, isChunked } = KINDS[/\w+/.exec(req.url)] ?? {};
+    activeAt = performance.now();
+    if (stalls === 'api') await stallOver;
+    await once(req.resume(), 'close').catch(() => {});
+    const length = req.method === 'PUT' || req.url.includes('?') || req.url === '/leak' ? 0 : size;
+    res.writeHead(status, { 'Retry-After': 3, ...(!isChunked && { 'Content-Length': length }) });
+    Readable.from(piecesOf(length)).pipe(res);
   };
-  const api = await serve(https.createServer({ ...tls, maxHeaderSize: MiB }, answer));
-  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_CA_FILE: tls.file }, COMMAND);
+  const api = await serve(https.createServer({ ...tls, maxHeaderSize: MiB, keepAliveTimeout: 0 }, answer));
+  const cgroup = values.limit && newCgroup(name);
+  const inCgroup = cgroup ? ['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', cgroup] : [];
+  const env = { LI_UPSTREAM_URL: api.url, LI_CA_FILE: tls.file };
+  const sidecar = await spawnSidecar(env, [...inCgroup, process.execPath]);
   await sidecar.ready();
 
-  stallOver = sleep(STALL);
   const outcomes = {};
-  const send = async (kind) => {
-    const { method, body, headers, isSlow } = KINDS[kind];
-    const answer = await open(`${sidecar.url}/${kind}`, {
-      method,
-      body,
-      headers,
-      signal: AbortSignal.timeout(120_000),
-    });
-    if (isSlow) await stallOver;
-    await finished(answer.resume());
-    return /details="(\w+)"/.exec(answer.headers['proxy-status'])?.[1] ?? answer.statusCode;
-  };
-  const count = async (kind) => {
-    const outcome = await send(kind).catch(({ code }) => code);
+  const count = (outcome) => {
+    activeAt = performance.now();
     outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
   };
-  await Promise.all(Object.entries(load).map(([kind, number]) => times(number, () => count(kind))));
-  if (sidecar.isOver) throw new Error(`The sidecar was ended by ${(await sidecar.exited).signal}.`);
-  return { peak: memoryOf(sidecar.child.pid).peak, outcomes };
+  const ask = (kind) => {
+    const { method, body, headers, query, isChunked, isKeptOpen } = KINDS[kind];
+    return open(`${sidecar.url}/${kind}${query ? `?${query}` : ''}`, {
+      method,
+      headers,
+      body: body && isChunked ? Readable.from([body]) : body,
+      agent: isKeptOpen ? keptAlive() : false,
+    });
+  };
+  const read = async (answer, { size, readsFirst = 0, stalls, hangsUp }) => {
+    const refusal = /details="(\w+)"/.exec(answer.headers['proxy-status'])?.[1];
+    let bytes = 0;
+    for await (const piece of answer) {
+      activeAt = performance.now();
+      bytes += piece.length;
+      if (stalls !== 'app' || refusal || bytes < readsFirst) continue;
+      await stallOver;
+      if (hangsUp) return answer.statusCode;
+    }
+    return refusal ?? (answer.statusCode === 200 && size && bytes !== size ? 'short' : answer.statusCode);
+  };
+  const send = async ([kind, number]) => {
+    const finish = (asking) =>
+      asking.then((answer) => read(answer, KINDS[kind])).then(count, ({ code }) => count(code));
+    // One after another, as a leak comes about.
+    if (kind === 'leak')
+      return times(8, async () => {
+        while (number-- > 0) await finish(ask(kind));
+      });
+    const asked = Array.from({ length: number }, () => ask(kind));
+    if (!KINDS[kind].isReadLastFirst) return Promise.all(asked.map(finish));
+    await Promise.allSettled(asked);
+    for (const asking of asked.reverse()) await finish(asking);
+  };
+  const sending = Promise.all(Object.entries(LOADS[name]).map(send));
+  activeAt = performance.now();
+  while (performance.now() - activeAt < QUIET) await sleep(100);
+  const search = () =>
+    call(`${sidecar.url}/other`).then(
+      ({ status }) => status,
+      ({ code }) => code,
+    );
+  const meanwhile = await Promise.race([search(), sleep(QUIET, 'waits')]);
+  stallOver.open();
+  await sending;
+  const afterwards = await search();
+
+  if (sidecar.isOver || afterwards !== 200) process.exitCode = 1;
+  if (sidecar.isOver) return [inWords(outcomes), meanwhile, 'killed', ''];
+  const peak = cgroup ? Number(readFileSync(`${cgroup}/memory.peak`, 'utf8')) : memoryOf(sidecar.child.pid).peak;
+  return [inWords(outcomes), meanwhile, afterwards, Math.round(peak / MiB)];
 }
 
 const inWords = (counts) =>
   Object.entries(counts)
     .map(([name, count]) => `${count} ${name}`)
     .join(', ');
-console.log('| load | sent at once | outcomes | peak memory, MiB |\n| --- | --- | --- | --- |');
+const row = (cells) => console.log(`| ${cells.join(' | ')} |`);
+row(['load', 'sent', 'outcomes', 'a search meanwhile', 'and afterwards', 'peak memory, MiB']);
 for (const name of names) {
-  const { peak, outcomes } = await measure(LOADS[name]).finally(cleanUp);
-  console.log(`| ${name} | ${inWords(LOADS[name])} | ${inWords(outcomes)} | ${Math.round(peak / MiB)} |`);
-  if (peak > shipped.memoryLimit) process.exitCode = 1;
+  row([name, inWords(LOADS[name]), ...(await measure(name, await certificate()).finally(cleanUp))]);
 }
