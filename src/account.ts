@@ -17,7 +17,7 @@ import type { MemoryGauge } from './process/memory-limit.ts';
 import { proxyServers } from './proxy/server.ts';
 import { ApiHealth } from './recovery/api-health.ts';
 import { RetryBudget } from './recovery/retry-budget.ts';
-import { Subsite } from './recovery/subsite.ts';
+import { TokenJudge } from './recovery/token-judge.ts';
 import type { AccountSettings } from './settings/settings.ts';
 import type { Logger } from './telemetry/logger.ts';
 import type { Metrics } from './telemetry/metrics.ts';
@@ -31,8 +31,8 @@ import { type Renewal, TokenKeeper } from './token/keeper.ts';
 import { TokenFailure } from './token/token.ts';
 import { TokenFile } from './token/token-file.ts';
 import type { AccountSpans } from './tracing/account-spans.ts';
+import { ConnectionSlots } from './upstream/connection-slots.ts';
 import type { Destinations } from './upstream/destinations.ts';
-import { Line } from './upstream/line.ts';
 
 const RENEWALS_SHOWN = 10;
 const SLEEP_CHECK = 1000;
@@ -96,15 +96,15 @@ export class Account {
     this.context = {
       settings,
       limits,
-      subsites: settings.subsite.map((code) => this.#createSubsite(this.#createKeeper(code, cache), health)),
+      judges: settings.subsite.map((code) => this.#createJudge(this.#createKeeper(code, cache), health)),
       renewals: [],
       health,
       speed: new ApiSpeed(watchdog, clock),
       retryBudget: new RetryBudget(),
       api,
       callApi: proxyLibrary(api, limits),
-      pacer: this.#createPacer(),
-      line: new Line(connections.api - reserved, upstreamTimeout, clock),
+      pacer: this.#createPacer(events),
+      slots: new ConnectionSlots(connections.api - reserved, upstreamTimeout, clock),
       watchdog,
       inFlight: new InFlight(),
       memory,
@@ -122,20 +122,20 @@ export class Account {
   start(): void {
     // A sidecar that was killed may have left one behind.
     this.#tokenFile?.remove();
-    for (const { keeper } of this.context.subsites) keeper.start();
+    for (const { keeper } of this.context.judges) keeper.start();
     this.#stopWatching = every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep());
   }
 
   stop(): void {
     this.#stopWatching?.();
-    for (const { keeper } of this.context.subsites) keeper.stop();
+    for (const { keeper } of this.context.judges) keeper.stop();
     this.context.health.stop();
     for (const { agent } of Object.values(this.#options.destinations)) agent.destroy();
     this.#tokenFile?.remove();
   }
 
   #noticeSleep(): void {
-    const slept = this.context.subsites.filter(({ keeper }) => keeper.noticeSleep());
+    const slept = this.context.judges.filter(({ keeper }) => keeper.noticeSleep());
     if (slept.length === 0) return;
     this.#tokenFile?.removeAtExpiry();
     // The other end has long forgotten these.
@@ -157,28 +157,21 @@ export class Account {
     return { api, app };
   }
 
-  #createSubsite(keeper: TokenKeeper, health: ApiHealth): Subsite {
+  #createJudge(keeper: TokenKeeper, health: ApiHealth): TokenJudge {
     const { testPath: target, retryTimeout: window } = this.#settings;
     const { clock, fleet } = this.#options;
-    const subsite: Subsite = new Subsite({
+    const advice = 'Set LI_TEST_PATH to a cheap GET that works for this account, or to off.';
+    const judge: TokenJudge = new TokenJudge({
       keeper,
       health,
-      testCall: target
-        ? (token, arrivedAt) => testCall({ target, subsite, token, arrivedAt }, this.context)
-        : undefined,
+      call: target ? (token, arrivedAt) => testCall({ target, judge, token, arrivedAt }, this.context) : undefined,
       isShared: fleet !== undefined,
       window,
       clock,
-      onUselessTestPath: () =>
-        this.#log.warn(
-          {
-            subsite: keeper.subsite,
-            advice: 'Set LI_TEST_PATH to a cheap GET that works for this account, or to off.',
-          },
-          'LI_TEST_PATH is no witness: it fails while other requests are served',
-        ),
+      onUselessPath: () =>
+        this.#log.warn({ subsite: keeper.subsite, advice }, 'LI_TEST_PATH fails while other requests are served'),
     });
-    return subsite;
+    return judge;
   }
 
   #createKeeper(subsite: string, cache: TokenCache): TokenKeeper {
@@ -208,7 +201,7 @@ export class Account {
     return new TokenKeeper({ subsite, source, cache, settings, clock, random, onRenewal });
   }
 
-  #createPacer(): Pacer | undefined {
+  #createPacer(events: RequestEvents): Pacer | undefined {
     const { name: account, rateLimit, queueTimeout } = this.#settings;
     const { clock, metrics, fleet } = this.#options;
     if (!rateLimit) return undefined;
@@ -219,6 +212,7 @@ export class Account {
       queueTimeout,
       clock,
       onTurn: (waited) => metrics.queueWait.observe({ account }, waited / 1000),
+      onPause: (duration) => events.paused(duration),
     });
   }
 }

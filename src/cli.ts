@@ -25,6 +25,8 @@ async function main(argv: string[]): Promise<number> {
   return (await command.load()).run(args, process.env);
 }
 
+// Node's warning about an odd request target would quote it, query and all.
+process.noDeprecation = true;
 const exit = prepareExit();
 const exitCode = await main(process.argv.slice(2)).catch((error: unknown) => {
   if (!(error instanceof ExitError)) throw error;

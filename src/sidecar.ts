@@ -132,9 +132,9 @@ function followSecrets(settings: Settings, accounts: Account[], { clock, log }: 
     const hasChanged = (...values: unknown[]): boolean => files.some(({ target }) => values.includes(target));
     const reason = cert && key && hasChanged(cert, key) && faultInPair(cert.current, key.current);
     if (reason) log.warn({ reason }, 'LI_REDIS_CERT_FILE and LI_REDIS_KEY_FILE are not a pair: keeping the last one');
-    for (const { settings, subsites } of accounts.map(({ context }) => context)) {
+    for (const { settings, judges } of accounts.map(({ context }) => context)) {
       if (!hasChanged(settings.clientId, settings.clientSecret)) continue;
-      for (const { keeper } of subsites) keeper.secretChanged();
+      for (const { keeper } of judges) keeper.secretChanged();
     }
   });
 }

@@ -1,5 +1,5 @@
 import { basePathOf } from '../net/hosts.ts';
-import type { Subsite } from '../recovery/subsite.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import { outcomeOf } from '../telemetry/token-events.ts';
 import { formatDuration } from '../time/duration.ts';
 import { TokenFailure } from '../token/token.ts';
@@ -14,18 +14,18 @@ export const iso = (wall: number): string => new Date(wall).toISOString();
 
 /** One account's share of `/status`. `toWall` turns a time on the monotonic clock into one on the wall clock. */
 export function accountStatus(account: AccountView, toWall: number) {
-  const { settings, subsites, renewals, api, line, inFlight } = account;
+  const { settings, judges, renewals, api, slots, inFlight } = account;
   const { problems, totals } = account.events;
   const id = settings.clientId.current.reveal();
   return {
     name: settings.name,
     clientId: `${id.length > 4 ? id[0] : ''}…${/.(@[^@]*)$/.exec(id)?.[1] ?? ''}`,
     upstream: settings.upstreamUrl.origin + basePathOf(settings.upstreamUrl),
-    tokens: subsites.map((subsite) => tokenStatus(subsite, toWall)),
+    tokens: judges.map((judge) => tokenStatus(judge, toWall)),
     recentCalls: renewals.map(callStatus),
     api: apiStatus(account, toWall),
     pacing: pacingStatus(account, toWall),
-    connections: { open: api.agent.open, limit: settings.maxConnections, waiting: line.length },
+    connections: { open: api.agent.open, limit: settings.maxConnections, waiting: slots.length },
     /** Apart from `inFlight`, these count from the start of the process. */
     requests: { inFlight: inFlight.count, ...totals },
     /** The last of each of the sidecar's own errors, newest first. */
@@ -56,19 +56,23 @@ function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: 
 }
 
 /** Null without a rate limit. */
-function pacingStatus({ settings: { rateLimit }, pacer }: AccountView, toWall: number) {
-  if (!rateLimit || !pacer) return null;
-  const { length, lastWait } = pacer;
+function pacingStatus({ settings: { rateLimit = [] }, pacer, clock }: AccountView, toWall: number) {
+  const limits = rateLimit.map(({ count, window }) => ({ limit: count, periodSeconds: window / 1000 }));
+  if (!limits[0] || !pacer) return null;
+  const { length, lastWait, pause } = pacer;
   return {
-    limit: rateLimit.count,
-    periodSeconds: rateLimit.window / 1000,
+    /** The first of `limits`. */
+    ...limits[0],
+    limits,
+    /** Null unless the API has asked for a pause that still lasts. */
+    pausedUntil: pause.until > clock.now() ? iso(pause.until + toWall) : null,
     waiting: length,
     /** The last request that had to wait for its turn. Null when none has. */
     lastWait: lastWait ? { at: iso(lastWait.endedAt + toWall), milliseconds: Math.round(lastWait.took) } : null,
   };
 }
 
-function tokenStatus({ keeper, tokenState }: Subsite, toWall: number) {
+function tokenStatus({ keeper, tokenState }: TokenJudge, toWall: number) {
   const { subsite, failure, nextAt } = keeper;
   const token = keeper.current();
   return {

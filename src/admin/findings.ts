@@ -1,8 +1,9 @@
 import type { PROBLEMS } from '../errors/problem.ts';
-import type { Trouble } from '../errors/trouble.ts';
+import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
 import type { RequestContext } from '../exchange/context.ts';
 import type { RedisLink } from '../fleet/redis-link.ts';
-import type { Subsite } from '../recovery/subsite.ts';
+import { ASKED_FOR_PAUSE, pauseUntil } from '../pacing/api-pause.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import { LEAK_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
 import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
@@ -84,18 +85,29 @@ export function findingsOf(view: SidecarView): Finding[] {
   const now = view.clock.now();
   const ofAccount = (account: AccountView): Finding[] =>
     [
+      ...pauseFindings(account, now),
       ...apiFindings(account, now),
       ...refusalFindings(account, now),
       ...speedFindings(account),
-      ...account.subsites.flatMap((subsite, index) => tokenFindings(subsite, index === 0, view.startedAt, now)),
+      ...account.judges.flatMap((judge, index) => tokenFindings(judge, index === 0, view.startedAt, now)),
       ...errorFindings(account, now),
       ...leakFindings(account, now),
-      ...waitFindings(account),
+      ...waitFindings(account, now),
     ].map((finding) => ({ account: account.settings.name, affectsApp: false, ...finding }));
   return [...view.accounts.flatMap(ofAccount), ...redisFindings(view)].sort(
     (a, b) =>
       SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity) || PARTS.indexOf(a.part) - PARTS.indexOf(b.part),
   );
+}
+
+function pauseFindings({ pacer, settings, clock }: AccountView, now: number): AccountFinding[] {
+  const left = (pacer?.pause.until ?? now) - now;
+  if (left <= 0) return [];
+  const affectsApp = left > settings.queueTimeout;
+  const what = pauseUntil(clock.wall() + left);
+  const cause = 'It answered 429, so its limit is stricter than ours. The queue moves again by itself.';
+  const severity = affectsApp ? 'degraded' : 'notice';
+  return [{ part: 'vendor', severity, affectsApp, what, since: undefined, cause, advice: LOWER_THE_LIMIT }];
 }
 
 function apiFindings({ health }: AccountView, now: number): AccountFinding[] {
@@ -115,8 +127,8 @@ function apiFindings({ health }: AccountView, now: number): AccountFinding[] {
 }
 
 /** While the API serves one subsite, it is not failing, although it may refuse every token of another. */
-function refusalFindings({ health, subsites }: AccountView, now: number): AccountFinding[] {
-  return subsites.flatMap(({ keeper, lastingRefusal: refusal }) => {
+function refusalFindings({ health, judges }: AccountView, now: number): AccountFinding[] {
+  return judges.flatMap(({ keeper, lastingRefusal: refusal }) => {
     if (!refusal || now - refusal.refusedAt > STANDS_FOR || keeper.failure || health.state === 'failing') return [];
     const what = `The API has been refusing every token for subsite ${keeper.subsite}`;
     const [cause, advice] = ['The test call is refused too.', 'Check that the subscription covers that subsite.'];
@@ -133,7 +145,7 @@ function speedFindings({ health, speed: { latest } }: AccountView): AccountFindi
 }
 
 function tokenFindings(
-  { keeper, tokenState }: Subsite,
+  { keeper, tokenState }: TokenJudge,
   isDefault: boolean,
   startedAt: number,
   now: number,
@@ -176,6 +188,8 @@ function isOnTheWay(failure: object): boolean {
 function errorFindings({ events }: AccountView, now: number): AccountFinding[] {
   return Object.entries(OWN_ERRORS).flatMap(([code, words]) => {
     const last = events.problems.get(code);
+    // The API's pause has a finding of its own.
+    if (last?.detail.startsWith(ASKED_FOR_PAUSE)) return [];
     const affectsApp = words.severity !== 'notice';
     return last && now - last.at < STANDS_FOR ? [{ ...words, affectsApp, since: last.since, cause: last.detail }] : [];
   });
@@ -188,22 +202,23 @@ function leakFindings({ events: { leak } }: AccountView, now: number): AccountFi
 }
 
 /** Waiting is what these two limits are for, but it is also the answer to "why is it slow?". */
-function waitFindings({ line, pacer }: AccountView): AccountFinding[] {
+function waitFindings({ slots, pacer }: AccountView, now: number): AccountFinding[] {
   const waiting = (count: number, object: string, cause: string, advice: string): AccountFinding[] => {
     const what = `${requestsAre(count)} waiting for ${object}`;
     return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, cause, advice }] : [];
   };
   return [
     ...waiting(
-      line.length,
+      slots.length,
       'a connection to the API',
       'All of LI_MAX_CONNECTIONS are busy.',
       'If this lasts, look at why answers are slow, or raise LI_MAX_CONNECTIONS.',
     ),
+    // Just after a pause, it is the API that holds the queue up.
     ...waiting(
-      pacer?.length ?? 0,
+      pacer && pacer.pause.until < now - STANDS_FOR ? pacer.length : 0,
       'a turn under the rate limit',
-      'LI_RATE_LIMIT is used up, or the API asked for a pause.',
+      'LI_RATE_LIMIT is used up.',
       'If this lasts, send fewer requests, or raise LI_RATE_LIMIT.',
     ),
   ];

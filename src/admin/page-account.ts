@@ -45,11 +45,12 @@ function speedFacts({ speed }: ApiStatus): Html {
 
 function pacingFacts(pacing: AccountStatus['pacing'], time: string): Html {
   if (!pacing) return html`<dd>Off: LI_RATE_LIMIT is not set.</dd>`;
-  const { limit, periodSeconds, waiting, lastWait } = pacing;
+  const { limits, waiting, lastWait } = pacing;
+  const rates = limits.map(({ limit, periodSeconds }) => `${count(limit)} in ${formatDuration(periodSeconds * 1000)}`);
   const last =
     lastWait &&
     html`<p class="dim">Last wait at ${timeAndAge(lastWait.at, time)}: ${formatDuration(lastWait.milliseconds)}</p>`;
-  return html`<dd>At most ${count(limit)} in ${formatDuration(periodSeconds * 1000)}, ${count(waiting)} waiting for a turn${last}</dd>`;
+  return html`<dd>At most ${rates.join(' and ')}, ${count(waiting)} waiting for a turn${last}</dd>`;
 }
 
 function tokenPanel({ subsite, refused, issuedAt, expiresAt, nextCallAt, error }: TokenStatus, time: string): Html {

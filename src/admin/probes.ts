@@ -1,4 +1,4 @@
-import type { Subsite } from '../recovery/subsite.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import type { AccountView, SidecarView } from './findings.ts';
 
@@ -9,7 +9,7 @@ const STARTUP_GRACE = 10_000;
 
 export function startupObstacle({ accounts, clock, startedAt }: SidecarView): string | undefined {
   const isPatient = clock.now() - startedAt < STARTUP_GRACE;
-  const holdsUp = ({ keeper }: Subsite, { startWithoutToken }: AccountSettings): boolean => {
+  const holdsUp = ({ keeper }: TokenJudge, { startWithoutToken }: AccountSettings): boolean => {
     const mayStart = { always: true, outage: !keeper.wasRejected, never: false }[startWithoutToken];
     return !keeper.newest && (isPatient || !mayStart);
   };
@@ -24,12 +24,12 @@ export function readinessObstacle({ accounts, isStopping }: SidecarView): string
 /** Only the default subsite of an account needs a token. For the others, it is enough that a token call has ended. */
 function firstObstacle(
   accounts: readonly AccountView[],
-  lacksToken: (subsite: Subsite, settings: AccountSettings) => boolean,
+  lacksToken: (judge: TokenJudge, settings: AccountSettings) => boolean,
   awaitOthers: boolean,
 ): string | undefined {
-  for (const { settings, subsites } of accounts) {
-    const isPending = ({ keeper }: Subsite): boolean => awaitOthers && !keeper.newest && !keeper.failure;
-    const keeper = subsites.find((each, index) => (index === 0 ? lacksToken(each, settings) : isPending(each)))?.keeper;
+  for (const { settings, judges } of accounts) {
+    const isPending = ({ keeper }: TokenJudge): boolean => awaitOthers && !keeper.newest && !keeper.failure;
+    const keeper = judges.find((each, index) => (index === 0 ? lacksToken(each, settings) : isPending(each)))?.keeper;
     if (!keeper) continue;
     const why = keeper.failure ? `${keeper.failure.message} ${keeper.failure.advice}` : 'The token call is under way.';
     return `Account ${settings.name} has no token for subsite ${keeper.subsite}. ${why}`;

@@ -48,8 +48,8 @@ function partsOf({ accounts, redis }: SidecarView, findings: FindingStatus[], is
   const hasBeenCalled = accounts.some(
     ({ events: { totals }, inFlight }) => inFlight.count + totals.forwarded + totals.localLogins > 0,
   );
-  const areAccepted = accounts.every(({ subsites }) =>
-    subsites.every(({ keeper }) => keeper.newest && !keeper.wasRejected),
+  const areAccepted = accounts.every(({ judges }) =>
+    judges.every(({ keeper }) => keeper.newest && !keeper.wasRejected),
   );
   return {
     app: stateOf('app', hasBeenCalled),

@@ -14,8 +14,7 @@ import type { Report, StepResult } from './check-report.ts';
 
 /** Enough to see that an answer flows. What it says is never looked at. */
 const MOST_READ = 1024 * 1024;
-const NO_WITNESS =
-  'If another path works, set LI_TEST_PATH to that: this one is no witness of whether a token is good.';
+const OTHER_PATH = 'If another path works, set LI_TEST_PATH to that: this one cannot show whether a token is good.';
 
 interface ApiCall {
   settings: AccountSettings;
@@ -62,8 +61,8 @@ async function get({ settings, api: { url, agent }, subsite, token, path }: ApiC
     const status = answer.statusCode ?? 0;
     const [outcome, meaning, advice] = judge(status, answer, settings);
     const detail = `It answered ${status} in ${formatDuration(performance.now() - startedAt)}${meaning}.`;
-    const isNoWitness = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
-    return { outcome, status, detail, advice: isNoWitness ? `${advice} ${NO_WITNESS}` : advice };
+    const isUselessPath = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
+    return { outcome, status, detail, advice: isUselessPath ? `${advice} ${OTHER_PATH}` : advice };
   } catch (error) {
     if (signal.aborted) {
       const detail = `${url.host} gave no whole answer within ${formatDuration(settings.upstreamTimeout)}.`;

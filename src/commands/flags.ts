@@ -57,7 +57,8 @@ export const SIMULATOR_FLAGS = {
   blocked: { parse: parse.boolean, help: 'Answers every API call with 403, as a firewall does.' },
   rateLimit: {
     parse(text) {
-      const rate = parse.rate(text);
+      const [rate, second] = parse.rates(text) ?? [];
+      if (second) parse.expected('one limit, such as 100/min');
       return rate ? { requests: rate.count, seconds: rate.window / 1000 } : null;
     },
     help: 'Answers 429 beyond this rate, such as 100/min.',

@@ -37,7 +37,7 @@ export const PROBLEMS = {
     status: 429,
     type: 'http_request_denied',
     when: "The request's turn under `LI_RATE_LIMIT` would come after `LI_QUEUE_TIMEOUT`.",
-    remedy: 'Wait for `Retry-After`. If the API itself answers 429, lower the limit; else raise one of the two.',
+    remedy: 'Wait for `Retry-After`. `detail` tells whether the limit is used up or the API asked for a pause.',
   },
   access_denied: {
     status: 403,

@@ -7,3 +7,4 @@ export interface Trouble {
 }
 
 export const VENDORS_FAULT = "The fault is the vendor's. If it lasts, tell Legal Intelligence.";
+export const LOWER_THE_LIMIT = 'Lower LI_RATE_LIMIT, or add a limit over a shorter period, as in 20/s,200/min.';

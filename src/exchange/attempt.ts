@@ -2,11 +2,12 @@ import type { ClientRequest, IncomingHttpHeaders, IncomingMessage } from 'node:h
 import { Problem } from '../errors/problem.ts';
 import { type Trouble, VENDORS_FAULT } from '../errors/trouble.ts';
 import { retryAfterOf } from '../net/retry-after.ts';
-import type { Turn } from '../pacing/pacer.ts';
+import type { RatePermit } from '../pacing/pacer.ts';
 import type { Answer, Outcome } from '../recovery/outcome.ts';
-import type { Subsite } from '../recovery/subsite.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Token } from '../token/token.ts';
+import { TakenSlot } from '../upstream/connection-slots.ts';
 import { ConnectError, describeFault, isStaleConnection } from '../upstream/network-fault.ts';
 import type { RequestContext } from './context.ts';
 import { HeldAnswer } from './held-answer.ts';
@@ -34,14 +35,14 @@ export interface Outgoing {
   readonly fields: string[];
   readonly body?: RequestBody;
   readonly transfer?: Transfer;
-  readonly subsite: Subsite;
+  readonly judge: TokenJudge;
   /** It could be sent again if its answer broke off before the first byte. */
   readonly awaitsFirstByte?: boolean;
   /** The attempt has got a problem, perhaps after its outcome. */
   onProblem?(problem: Problem): void;
 }
 
-/** One call to the API, on a place in the line that it gives back when it is done with its connection. */
+/** One call to the API, for which its maker has taken a connection slot. */
 export class Attempt implements CallListener {
   readonly outcome: Promise<Outcome>;
   answer: IncomingMessage | undefined;
@@ -52,7 +53,8 @@ export class Attempt implements CallListener {
 
   readonly #outgoing: Outgoing;
   readonly #context: RequestContext;
-  readonly #turn: Turn | undefined;
+  readonly #permit: RatePermit | undefined;
+  readonly #connectionSlot: TakenSlot;
   readonly #call: Call;
   readonly #sentAt: number;
   #resolve!: (outcome: Outcome) => void;
@@ -60,13 +62,13 @@ export class Attempt implements CallListener {
   #token: Token | undefined;
   #held: HeldAnswer | undefined;
   #quietTicks = 0;
-  #hasConnection = true;
 
   /** `token` takes the place of the keeper's current one. */
-  constructor(outgoing: Outgoing, context: RequestContext, turn?: Turn, token?: Token) {
+  constructor(outgoing: Outgoing, context: RequestContext, permit?: RatePermit, token?: Token) {
     this.#outgoing = outgoing;
     this.#context = context;
-    this.#turn = turn;
+    this.#permit = permit;
+    this.#connectionSlot = new TakenSlot(context.slots);
     this.#token = token;
     this.#sentAt = context.clock.now();
     this.waitingSince = this.#sentAt;
@@ -89,9 +91,9 @@ export class Attempt implements CallListener {
     request.on('close', () => {
       // Node closes the socket, and reports no error, on a 101 that nobody asked for.
       if (!this.answer) this.onError({ code: 'HPE_UNEXPECTED_UPGRADE' });
-      this.#onConnectionFree();
+      this.#connectionSlot.doneWith('connection');
     });
-    const { keeper } = this.#outgoing.subsite;
+    const { keeper } = this.#outgoing.judge;
     this.#token = this.#token ? keeper.ifUsable(this.#token) : keeper.current();
     if (this.#token) this.#write(request, this.#token);
     else this.#settle({ kind: 'no token' });
@@ -110,7 +112,8 @@ export class Attempt implements CallListener {
       kind: refusesToken(status, headers, settings.renewOn) ? 'refused' : 'answered',
       token,
       status,
-      retryAfter: status >= 429 ? retryAfterOf(headers, clock.wall()) : undefined,
+      retryAfter: status >= 408 ? retryAfterOf(headers, clock.wall()) : undefined,
+      wasPaced: pacer !== undefined,
       sentAt: this.#sentAt,
       answeredAt,
       took: answeredAt - (this.waitingSince ?? answeredAt),
@@ -118,7 +121,7 @@ export class Attempt implements CallListener {
     this.answer = answer;
     this.waitingSince = undefined;
     this.onProgress();
-    this.#turn?.over();
+    this.#permit?.over();
     if (status === 429) pacer?.hold(outcome.retryAfter ?? DEFAULT_HOLD);
     if (status >= 500) api.agent.avoid(answer.socket);
     if (status === 408) api.agent.retire(answer.socket);
@@ -129,7 +132,7 @@ export class Attempt implements CallListener {
 
   onError(error: unknown): void {
     // A connection that was still being made counts until now, also for an app that has hung up.
-    if (!this.#request) this.#onConnectionFree();
+    if (!this.#request) this.#connectionSlot.doneWith('connection');
     // After a whole answer an error is harmless: the API hung up on the rest of an upload, say.
     if (this.isClosed || this.answer?.complete) return;
     const trouble = describeFault(error, this.#context.api.url, 'LI_UPSTREAM_URL');
@@ -164,7 +167,7 @@ export class Attempt implements CallListener {
       this.#suspectConnection();
       this.#settle(outcome, new Problem('upstream_timeout', outcome.trouble.cause));
     } else if (!answer && quiet >= LONG_SILENCE && quiet - step < LONG_SILENCE) {
-      this.#outgoing.subsite.note(this.#silence(LONG_SILENCE));
+      this.#outgoing.judge.note(this.#silence(LONG_SILENCE));
     }
   }
 
@@ -196,16 +199,16 @@ export class Attempt implements CallListener {
   }
 
   #write(request: ClientRequest, token: Token): void {
-    const { fields, body, subsite } = this.#outgoing;
+    const { fields, body, judge } = this.#outgoing;
     try {
       for (let index = 0; index < fields.length; index += 2) {
         request.appendHeader(fields[index] as string, fields[index + 1] as string);
       }
       request.setHeader('Authorization', `Bearer ${token.value.reveal()}`);
-      request.setHeader('X-SubSiteCode', subsite.keeper.subsite);
+      request.setHeader('X-SubSiteCode', judge.keeper.subsite);
       if (body) body.sendTo(request, () => this.onProgress());
       else request.end();
-      this.#turn?.sent();
+      this.#permit?.sent();
     } catch {
       this.fail(new Problem('bad_request', 'A header of this request cannot be forwarded.'));
     }
@@ -245,7 +248,7 @@ export class Attempt implements CallListener {
   #settle(outcome: Outcome, problem?: Problem): void {
     this.problem ??= problem;
     this.#release();
-    this.#turn?.over();
+    this.#permit?.over();
     this.#resolve(outcome);
     if (problem) this.#outgoing.onProblem?.(problem);
   }
@@ -257,13 +260,7 @@ export class Attempt implements CallListener {
     this.#outgoing.body?.detach();
     if (this.answer?.complete && this.#request?.writableEnded) this.answer.resume();
     else this.#call.cancel();
-    if (!this.#hasConnection) this.#context.line.release();
-  }
-
-  /** An answer that the app is slow to read keeps its place too: that bounds the memory in such answers. */
-  #onConnectionFree(): void {
-    if (this.#hasConnection && this.isClosed) this.#context.line.release();
-    this.#hasConnection = false;
+    this.#connectionSlot.doneWith('answer');
   }
 }
 

@@ -1,16 +1,17 @@
 import type { IncomingMessage } from 'node:http';
+import type { Problem } from '../errors/problem.ts';
 import type { Limits } from '../limits.ts';
 import type { Pacer } from '../pacing/pacer.ts';
 import type { ApiHealth } from '../recovery/api-health.ts';
+import type { Outcome } from '../recovery/outcome.ts';
 import type { RetryBudget } from '../recovery/retry-budget.ts';
-import type { Subsite } from '../recovery/subsite.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import type { FinishedRequest, RequestEvents } from '../telemetry/request-events.ts';
 import type { Clock } from '../time/clock.ts';
+import type { ConnectionSlots } from '../upstream/connection-slots.ts';
 import type { Destination } from '../upstream/destinations.ts';
-import type { Line } from '../upstream/line.ts';
 import type { ApiSpeed } from './api-speed.ts';
-import type { Attempt } from './attempt.ts';
 import type { InFlight } from './in-flight.ts';
 import type { MemoryBudget } from './memory-budget.ts';
 import type { CallApi } from './proxy-library.ts';
@@ -21,15 +22,15 @@ import type { Watchdog } from './watchdog.ts';
 export interface RequestContext {
   readonly settings: AccountSettings;
   readonly limits: Limits;
-  /** The default subsite's comes first. */
-  readonly subsites: Subsite[];
+  /** One for each subsite, with its token. The default subsite's comes first. */
+  readonly judges: TokenJudge[];
   readonly health: ApiHealth;
   readonly speed: ApiSpeed;
   readonly retryBudget: RetryBudget;
   readonly api: Destination;
   readonly callApi: CallApi;
   readonly pacer: Pacer | undefined;
-  readonly line: Line;
+  readonly slots: ConnectionSlots;
   readonly watchdog: Watchdog;
   readonly inFlight: InFlight;
   readonly memory: MemoryBudget;
@@ -43,17 +44,24 @@ export interface RequestContext {
   onBytes?(count: number): void;
 }
 
+/** What a span reads of an `Attempt`. */
+export interface TracedCall {
+  readonly outcome: Promise<Outcome>;
+  readonly answer: IncomingMessage | undefined;
+  readonly problem: Problem | undefined;
+}
+
 export interface Spans {
   /** Undefined when the request is not sampled. */
   request(req: IncomingMessage, route: string): RequestTrace | undefined;
-  testCall(subsite: string, attempt: Attempt): void;
+  testCall(subsite: string, attempt: TracedCall): void;
 }
 
 /** What a request tells its span. */
 export interface RequestTrace {
   readonly traceId: string;
   /** The first attempt has no `reason`. */
-  attempt(attempt: Attempt, reason: string | undefined): void;
+  attempt(attempt: TracedCall, reason: string | undefined): void;
   /** The sidecar answers with an error of its own. */
   failed(error: unknown): void;
   /** `isAnswered` is false when the app hung up before there was a status. */

@@ -1,9 +1,10 @@
 import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import { Problem } from '../errors/problem.ts';
-import type { Turn } from '../pacing/pacer.ts';
+import { pauseUntil } from '../pacing/api-pause.ts';
+import type { Pacer, RatePermit } from '../pacing/pacer.ts';
 import { isServed, type Outcome } from '../recovery/outcome.ts';
 import { Recovery } from '../recovery/recovery.ts';
-import type { Subsite } from '../recovery/subsite.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { Cancel } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Token } from '../token/token.ts';
@@ -21,11 +22,12 @@ interface Sending {
   reason?: string;
   /** In place of the token that is current when it leaves. */
   token?: Token;
-  /** It is not worth sending after this time. */
-  deadline?: number;
+  /** A retry is not worth sending after this time. A replay may wait as long as a new request, if that is longer. */
+  deadline: number;
+  isRetry?: true;
 }
 
-const FIRST: Sending = {};
+const FIRST: Sending = { deadline: 0 };
 
 /** One request of the app's, from its arrival to its answer. If it fails, `Recovery` says when to send it again. */
 export class Exchange implements Outgoing {
@@ -35,7 +37,8 @@ export class Exchange implements Outgoing {
   readonly fields: string[];
   readonly body: RequestBody | undefined;
   readonly transfer: Transfer;
-  readonly subsite: Subsite;
+  readonly judge: TokenJudge;
+  startedAt: number;
   isClosed = false;
 
   readonly #res: ServerResponse;
@@ -44,7 +47,7 @@ export class Exchange implements Outgoing {
   #attempt: Attempt | undefined;
   #interrupt: (() => void) | undefined;
 
-  constructor(res: ServerResponse, record: RequestRecord, subsite: Subsite, context: RequestContext) {
+  constructor(res: ServerResponse, record: RequestRecord, judge: TokenJudge, context: RequestContext) {
     const { req } = res;
     this.method = req.method ?? '';
     this.target = req.url ?? '';
@@ -52,7 +55,8 @@ export class Exchange implements Outgoing {
     this.fields = requestFields(req);
     this.transfer = new Transfer(context.transfers, (problem) => this.#attempt?.fail(problem));
     this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach, this.transfer);
-    this.subsite = subsite;
+    this.judge = judge;
+    this.startedAt = record.arrivedAt;
     this.#res = res;
     this.#record = record;
     this.#context = context;
@@ -63,7 +67,7 @@ export class Exchange implements Outgoing {
   async run(): Promise<void> {
     const context = this.#context;
     try {
-      const hasToken = this.subsite.keeper.current() !== undefined;
+      const hasToken = this.judge.keeper.current() !== undefined;
       if (hasToken) context.events.lookup('hit');
       context.retryBudget.refill();
       const outcome: Outcome | undefined = hasToken ? await this.send(FIRST) : { kind: 'no token' };
@@ -74,7 +78,7 @@ export class Exchange implements Outgoing {
       if (attempt?.answer?.complete === false && !this.isClosed && this.method !== 'HEAD') {
         // Before its head has gone out, an answer for which there is no room can still be refused in words.
         this.transfer.expect(Number(attempt.answer.headers['content-length'] ?? 0));
-        if (this.transfer.waiting) await this.wait(this.transfer.waiting.over, undefined, false);
+        if (this.transfer.waiting) await this.#waitForRoom(this.transfer.waiting.over);
       }
       if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
@@ -108,25 +112,26 @@ export class Exchange implements Outgoing {
   }
 
   async send(sending: Sending): Promise<Outcome | undefined> {
-    const { pacer, line, events, speed } = this.#context;
+    const { pacer, slots, events, speed, clock } = this.#context;
     if (sending !== FIRST && this.#record.attempts === 0) events.lookup('waited');
     // A pipelined request cannot end before the ones ahead of it, so it must not take what they may need for a retry.
-    if (!this.#res.socket && (pacer || !line.hasPlenty))
+    if (!this.#res.socket && (pacer || !slots.hasPlenty))
       await this.#waitFor((end) => void this.#res.once('socket', end));
     if (this.isClosed) return undefined;
-    const turn = pacer && (await this.#waitForTurn(sending));
-    if (pacer && !turn) return undefined;
+    const permit = pacer && (await this.#waitForPermit(sending, pacer));
+    if (pacer && !permit) return undefined;
+    if (permit && sending === FIRST) this.startedAt = clock.now();
     let isSending = false;
     try {
-      if (!this.#maySend() || !(line.take() || (await this.#waitForPlace(sending.deadline)))) return undefined;
+      if (!this.#maySend() || !(slots.take() || (await this.#waitForSlot(sending)))) return undefined;
       // While it waited, the app may have hung up, or a body that is still coming in may have outgrown its limit.
       isSending = this.#maySend();
-      if (!isSending) return void line.release();
+      if (!isSending) return void slots.release();
     } finally {
-      if (!isSending) turn?.over();
+      if (!isSending) permit?.over();
     }
-    const outcome = await this.#startAttempt(sending, turn).outcome;
-    this.subsite.note(outcome);
+    const outcome = await this.#startAttempt(sending, permit).outcome;
+    this.judge.note(outcome);
     if (isServed(outcome)) speed.served(outcome);
     return outcome;
   }
@@ -146,45 +151,59 @@ export class Exchange implements Outgoing {
     res.destroy();
   }
 
+  /** Unlike in the other waits, nothing is read meanwhile, since reading makes the kernel's buffer grow. */
+  async #waitForRoom(room: Promise<void>): Promise<void> {
+    const { clock } = this.#context;
+    const startedAt = clock.now();
+    await room;
+    this.#record.waited += clock.now() - startedAt;
+  }
+
   #maySend(): boolean {
     return !this.isClosed && this.canSendAgain;
   }
 
-  #startAttempt({ token, reason }: Sending, turn: Turn | undefined): Attempt {
+  #startAttempt({ token, reason }: Sending, permit: RatePermit | undefined): Attempt {
     this.#attempt?.close();
     // A request gets one such replay, so it must not meet a connection that has gone idle since, and is stale too.
     if (reason === 'stale_connection') this.#context.api.agent.dropIdle();
-    this.#attempt = new Attempt(this, this.#context, turn, token);
+    this.#attempt = new Attempt(this, this.#context, permit, token);
     this.#record.attempts++;
     this.#record.trace?.attempt(this.#attempt, reason);
     return this.#attempt;
   }
 
   /** Undefined when the turn would come too late, and the app is better served by the outcome that there is. */
-  async #waitForTurn({ reason, deadline }: Sending): Promise<Turn | undefined> {
-    const place = this.#context.pacer?.join(this.arrivedAt, deadline);
+  async #waitForPermit({ reason, deadline, isRetry }: Sending, pacer: Pacer): Promise<RatePermit | undefined> {
+    const { settings, clock } = this.#context;
+    const place = pacer.join(
+      this.arrivedAt,
+      isRetry ? deadline : Math.max(deadline, this.arrivedAt + settings.queueTimeout),
+    );
     await this.#waitFor<unknown>((end) => {
-      void place?.outcome.then(end);
-      return place?.leave;
+      void place.outcome.then(end);
+      return place.leave;
     });
-    const outcome = await place?.outcome;
-    if (typeof outcome !== 'number') return outcome;
-    if (this.isClosed || deadline !== undefined || reason === 'rate_limited') return undefined;
-    const detail = `Its turn is ${formatDuration(outcome)} away, past LI_QUEUE_TIMEOUT: LI_RATE_LIMIT is used up, or the API asked for a pause.`;
-    throw new Problem('rate_limited', detail, { retryAfter: outcome });
+    const wait = await place.outcome;
+    if (typeof wait !== 'number') return wait;
+    if (this.isClosed || isRetry || reason === 'rate_limited') return undefined;
+    const pause = pacer.pause.wait;
+    const cause = pause > wait / 2 ? pauseUntil(clock.wall() + pause) : 'LI_RATE_LIMIT is used up';
+    const detail = `${cause}. This request's turn is ${formatDuration(wait)} away, past LI_QUEUE_TIMEOUT.`;
+    throw new Problem('rate_limited', detail, { retryAfter: wait });
   }
 
-  async #waitForPlace(deadline: number | undefined): Promise<boolean> {
-    const { line, clock, settings } = this.#context;
+  async #waitForSlot({ deadline, isRetry }: Sending): Promise<boolean> {
+    const { slots, clock, settings } = this.#context;
     // An answer that is still in its connection has to go, or the request would be waiting for itself.
     const mustLetGo = this.blocksConnection;
-    // True with a place, false when the line stands still, and undefined after the deadline or a hang-up.
+    // True with a slot, false when none comes free, and undefined after the deadline or a hang-up.
     const waiting = this.#waitFor<boolean>(
       (end) => {
-        line.join(end, this.#attempt !== undefined);
-        return () => line.leave(end);
+        slots.join(end, this.#attempt !== undefined);
+        return () => slots.leave(end);
       },
-      mustLetGo || deadline === undefined ? undefined : deadline - clock.now(),
+      mustLetGo || !isRetry ? undefined : deadline - clock.now(),
     );
     if (mustLetGo) {
       this.#attempt?.close();
@@ -223,7 +242,7 @@ export class Exchange implements Outgoing {
   }
 
   #noToken(): Problem {
-    const { failure, nextAt } = this.subsite.keeper;
+    const { failure, nextAt } = this.judge.keeper;
     const why = failure
       ? `${failure.message} ${failure.advice}`
       : 'The token call has not ended within LI_TOKEN_TIMEOUT.';

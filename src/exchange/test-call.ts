@@ -1,6 +1,6 @@
 import { metStaleConnection, type Outcome } from '../recovery/outcome.ts';
-import type { Subsite } from '../recovery/subsite.ts';
-import { isGood } from '../recovery/witness.ts';
+import { isGood } from '../recovery/test-calls.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import { within } from '../time/clock.ts';
 import type { Token } from '../token/token.ts';
 import { VERSION } from '../version.ts';
@@ -16,21 +16,21 @@ export const TEST_FIELDS = { Accept: 'application/json', 'User-Agent': `li-token
 
 /** A GET of `target` with `token`. It queues and connects as a replay does, and no app waits for its answer. */
 export async function testCall(
-  { target, subsite, token, arrivedAt }: { target: string; subsite: Subsite; token: Token; arrivedAt: number },
+  { target, judge, token, arrivedAt }: { target: string; judge: TokenJudge; token: Token; arrivedAt: number },
   context: RequestContext,
 ): Promise<Outcome> {
   const { pacer, clock, events, spans } = context;
-  const outgoing = { method: 'GET', target, framing: {}, fields: Object.entries(TEST_FIELDS).flat(), subsite };
+  const outgoing = { method: 'GET', target, framing: {}, fields: Object.entries(TEST_FIELDS).flat(), judge };
 
   const send = async (): Promise<Outcome> => {
-    const turn = await pacer?.join(arrivedAt).outcome;
-    if (typeof turn === 'number') return { kind: 'abandoned' };
-    if (!(await takePlace(context))) {
-      turn?.over();
+    const permit = await pacer?.join(arrivedAt).outcome;
+    if (typeof permit === 'number') return { kind: 'abandoned' };
+    if (!(await takeSlot(context))) {
+      permit?.over();
       return { kind: 'abandoned' };
     }
-    const attempt = new Attempt(outgoing, context, turn, token);
-    spans?.testCall(subsite.keeper.subsite, attempt);
+    const attempt = new Attempt(outgoing, context, permit, token);
+    spans?.testCall(judge.keeper.subsite, attempt);
     if (!(await within(clock, TIME_LIMIT, attempt.outcome))) attempt.close();
     attempt.putAside();
     clock.after(attempt.answer?.complete ? 0 : BODY_TIME, () => attempt.close());
@@ -44,17 +44,17 @@ export async function testCall(
 }
 
 /** False when no connection came free in time, or the sidecar has stopped. */
-async function takePlace({ line, clock, inFlight }: RequestContext): Promise<boolean> {
+async function takeSlot({ slots, clock, inFlight }: RequestContext): Promise<boolean> {
   if (inFlight.isDraining && inFlight.count === 0) return false;
-  if (line.take()) return true;
+  if (slots.take()) return true;
   return new Promise((resolve) => {
     const end = (isGranted: boolean): void => {
       cancel();
-      line.leave(end);
+      slots.leave(end);
       resolve(isGranted);
     };
     const cancel = clock.after(TIME_LIMIT, () => end(false));
-    line.join(end, true);
+    slots.join(end, true);
   });
 }
 

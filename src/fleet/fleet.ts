@@ -1,10 +1,11 @@
 import { tlsContextOf } from '../net/tls-context.ts';
+import type { Rate } from '../pacing/budget.ts';
 import type { FleetBudget } from '../pacing/pacer.ts';
 import type { AccountSettings, Settings } from '../settings/settings.ts';
 import type { Clock } from '../time/clock.ts';
 import type { TokenSource } from '../token/token.ts';
 import { type LinkOptions, RedisLink } from './redis-link.ts';
-import { SharedBudget, type SharedBudgetOptions } from './shared-budget.ts';
+import { SharedBudget } from './shared-budget.ts';
 import { SharedToken } from './shared-token.ts';
 import { TokenStore } from './token-store.ts';
 import { Vault } from './vault.ts';
@@ -34,7 +35,7 @@ export class Fleet {
     return new SharedToken({ endpoint, openStore, tokenTimeout: settings.tokenTimeout, clock: this.#clock });
   }
 
-  shareBudget(rate: SharedBudgetOptions['rate'], settings: AccountSettings): FleetBudget {
-    return new SharedBudget({ link: this.link, settings, rate, clock: this.#clock });
+  shareBudget(rates: Rate[], settings: AccountSettings): FleetBudget {
+    return new SharedBudget({ link: this.link, settings, rates, clock: this.#clock });
   }
 }

@@ -56,7 +56,8 @@ export function describeLoss(error: unknown, commands: string[] = []): RedisLoss
   if (error instanceof RedisTrouble) return error.loss;
   if (!(error instanceof ErrorReply)) return describeFault(error);
 
-  const { message } = error;
+  // The patterns below are quadratic in a long text.
+  const message = error.message.slice(0, 1000);
   const [, reason, advice] = REFUSALS.find(([said]) => said.test(message)) ?? [];
   if (reason && advice) return { reason, advice };
 

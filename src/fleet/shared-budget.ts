@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { longestWindow, type Rate } from '../pacing/budget.ts';
 import type { FleetBudget, Ticket } from '../pacing/pacer.ts';
 import type { Credentials, Secret } from '../secrets/secret.ts';
 import type { Clock } from '../time/clock.ts';
@@ -9,11 +10,11 @@ import { Vault } from './vault.ts';
 /**
  * KEYS: slots (by when the API saw the request), line (by arrival), replicas (by when each counts as dead), hold,
  * offsets (from each replica's clock to Redis's), scratch.
- * ARGV: ticket, count, window. A slot that its replica never settles counts as seen 5 s after it was taken.
+ * ARGV: ticket, the rates as count/window, the longest window. A slot that its replica never settles counts as seen 5 s after it was taken.
  */
 const PRELUDE = `${LUA_NOW}
 local slots, line, replicas, hold, offsets = unpack(KEYS)
-local ticket, count, window = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local ticket, rates, longest = ARGV[1], ARGV[2], tonumber(ARGV[3])
 local function add(key, score, member, lasts)
   redis.call('ZADD', key, score, member)
   redis.call('PEXPIRE', key, lasts)
@@ -37,23 +38,25 @@ local offset = redis.call('ZSCORE', offsets, replica) or now - ARGV[5]
 add(offsets, offset, replica, 3000)
 add(replicas, now + 3000, replica, 3000)
 add(line, ARGV[4] + offset, ticket, 3000)
-redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - window - 1)
+redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - longest - 1)
 
-local ahead = redis.call('ZRANK', line, ticket)
-local blocker = redis.call('ZCARD', slots) + ahead % count - count
-local wait = 0
-if blocker >= 0 then
-  wait = math.min(redis.call('ZRANGE', slots, blocker, blocker, 'WITHSCORES')[2], now) + window + 1 - now
+local ahead, taken = redis.call('ZRANK', line, ticket), redis.call('ZCARD', slots)
+local wait, pause = 0, math.max(redis.call('PTTL', hold), 0)
+for count, window in rates:gmatch('(%d+)/(%d+)') do
+  local blocker, freeIn = taken + ahead % count - count, 0
+  if blocker >= 0 then
+    freeIn = math.min(redis.call('ZRANGE', slots, blocker, blocker, 'WITHSCORES')[2], now) + window + 1 - now
+  end
+  wait = math.max(wait, math.max(freeIn, pause) + math.floor(ahead / count) * window)
 end
-wait = math.max(wait, redis.call('PTTL', hold)) + math.floor(ahead / count) * window
 if wait == 0 and ARGV[6] == 'true' then
   redis.call('ZREM', line, ticket)
-  add(slots, now + 5000, ticket, window + 5000)
+  add(slots, now + 5000, ticket, longest + 5000)
 end
-return wait`;
+return {wait, pause}`;
 
 const SETTLE = `${PRELUDE}
-add(slots, now, ticket, window + 5000)
+add(slots, now, ticket, longest + 5000)
 return 1`;
 
 const LEAVE = `return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])`;
@@ -75,14 +78,14 @@ try('PEXPIRE', scratch, 1)
 try('PTTL', scratch)
 for _, set in ipairs({1, 2, 3, 5}) do try('ZCARD', KEYS[set]) end`;
 
-export interface SharedBudgetOptions {
+interface SharedBudgetOptions {
   link: RedisLink;
   settings: Credentials & { upstreamUrl: URL };
-  rate: { count: number; window: number };
+  rates: Rate[];
   clock: Clock;
 }
 
-/** One line and one sliding window for all of an account's replicas. */
+/** One line and one record of calls for all of an account's replicas. */
 export class SharedBudget implements FleetBudget {
   readonly #options: SharedBudgetOptions;
   readonly #replica = randomUUID();
@@ -93,8 +96,10 @@ export class SharedBudget implements FleetBudget {
     options.link.require(() => ({ keys: this.#keys(), trial: TRIAL }));
   }
 
-  async ask({ id, arrivedAt }: Ticket, take: boolean): Promise<number> {
-    return Number((await this.#run(ASK, id, arrivedAt, this.#options.clock.now(), String(take))) ?? 0);
+  async ask({ id, arrivedAt }: Ticket, take: boolean): ReturnType<FleetBudget['ask']> {
+    const reply = await this.#run(ASK, id, arrivedAt, this.#options.clock.now(), String(take));
+    const [wait = 0, pause = 0] = (reply ?? []) as number[];
+    return { wait, pause };
   }
 
   leave({ id }: Ticket): void {
@@ -110,11 +115,12 @@ export class SharedBudget implements FleetBudget {
   }
 
   #run(script: string, id: number, ...more: (string | number)[]): Promise<unknown> {
-    const { link, rate } = this.#options;
+    const { link, rates } = this.#options;
     // Each connection counts as a new replica, so tickets whose LEAVE was lost expire as those of a dead replica do.
     // The padding keeps tickets that arrived together in order.
     const ticket = `${this.#replica}.${link.epoch}/${String(id).padStart(12, '0')}`;
-    return link.run(script, this.#keys(), [ticket, rate.count, rate.window, ...more]);
+    const list = rates.map(({ count, window }) => `${count}/${window}`).join();
+    return link.run(script, this.#keys(), [ticket, list, longestWindow(rates), ...more]);
   }
 
   #keys(): string[] {

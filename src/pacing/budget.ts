@@ -1,32 +1,42 @@
 import type { Clock } from '../time/clock.ts';
 
+/** At most `count` calls in any `window`. */
+export interface Rate {
+  count: number;
+  window: number;
+}
+
+export const longestWindow = (rates: Rate[]): number => Math.max(0, ...rates.map(({ window }) => window));
+
 /**
- * This replica's rate budget, as a sliding window: `count` slots, each free again a window after the API saw
- * its request. Counting from the moment a request is let go would not do: one that has to connect first arrives
+ * This replica's rate budget, as sliding windows: each rate has `count` slots, each free again a window after the API
+ * saw its request. Counting from the moment a request is let go would not do: one that has to connect first arrives
  * later than one on a warm connection, and the API would see the two less than a window apart.
  */
 export class Budget {
-  readonly #count: number;
-  readonly #window: number;
+  readonly #rates: Rate[];
+  readonly #memory: number;
   readonly #clock: Clock;
-  /** When the API saw each request of the last window, oldest first. */
+  /** When the API saw each request of the longest window, oldest first. */
   readonly #seenAt: number[] = [];
   #underWay = 0;
-  #heldUntil = 0;
 
-  constructor({ count, window }: { count: number; window: number }, clock: Clock) {
-    this.#count = count;
-    this.#window = window;
+  constructor(rates: Rate[], clock: Clock) {
+    this.#rates = rates;
+    this.#memory = longestWindow(rates);
     this.#clock = clock;
   }
 
-  /** The least that a request with `ahead` others before it has to wait. */
-  waitFor(ahead: number): number {
+  /** The least that a request with `ahead` others before it has to wait, if none may go for the time `pause`. */
+  waitFor(ahead: number, pause: number): number {
     const now = this.#clock.now();
-    while ((this.#seenAt[0] ?? now) <= now - this.#window) this.#seenAt.shift();
-    const blocker = this.#seenAt.length + this.#underWay + (ahead % this.#count) - this.#count;
-    const slotFreeAt = blocker < 0 ? now : (this.#seenAt[blocker] ?? now) + this.#window;
-    return Math.max(slotFreeAt, this.#heldUntil) - now + Math.floor(ahead / this.#count) * this.#window;
+    while ((this.#seenAt[0] ?? now) <= now - this.#memory) this.#seenAt.shift();
+    const waits = this.#rates.map(({ count, window }) => {
+      const blocker = this.#seenAt.length + this.#underWay + (ahead % count) - count;
+      const slotFreeIn = blocker < 0 ? 0 : (this.#seenAt[blocker] ?? now) + window - now;
+      return Math.max(slotFreeIn, pause) + Math.floor(ahead / count) * window;
+    });
+    return Math.max(...waits);
   }
 
   take(): void {
@@ -36,9 +46,5 @@ export class Budget {
   settle(): void {
     this.#underWay--;
     this.#seenAt.push(this.#clock.now());
-  }
-
-  hold(duration: number): void {
-    this.#heldUntil = Math.max(this.#heldUntil, this.#clock.now() + duration);
   }
 }

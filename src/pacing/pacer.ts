@@ -1,11 +1,12 @@
 import type { Cancel, Clock } from '../time/clock.ts';
+import { ApiPause } from './api-pause.ts';
 import type { Budget } from './budget.ts';
 
 /** A request is taken to have reached the API this long after it was written, or when its answer comes. */
 const TRAVEL_TIME = 250;
 /** Another replica does not tell when it frees a slot, so the queue is looked at again at least this often. */
 const LONGEST_NAP = 1000;
-/** A shorter wait may be no more than Redis's answer. */
+/** A shorter wait or pause may be no more than the time that Redis takes to answer. */
 const NOTABLE_WAIT = 100;
 
 export interface Ticket {
@@ -15,23 +16,23 @@ export interface Ticket {
 
 /** The account's budget across all replicas. While it cannot be reached it makes nobody wait. */
 export interface FleetBudget {
-  /** Puts the ticket in line and tells its wait. With `take` and no wait, a slot is now the ticket's. */
-  ask(ticket: Ticket, take: boolean): Promise<number>;
+  /** Puts the ticket in line and tells its wait, and what is left of the API's pause. With `take` and no wait, a slot is now the ticket's. */
+  ask(ticket: Ticket, take: boolean): Promise<{ wait: number; pause: number }>;
   leave(ticket: Ticket): void;
   settle(ticket: Ticket): void;
   hold(duration: number): void;
 }
 
 /** The right to send one request. */
-export interface Turn {
+export interface RatePermit {
   sent(): void;
   /** The answer came, or none will. */
   over(): void;
 }
 
 interface Place {
-  /** Resolves to a turn. If that would come too late, or the request has left, it resolves to the wait instead. */
-  outcome: Promise<Turn | number>;
+  /** Resolves to a permit. If that would come too late, or the request has left, it resolves to the wait instead. */
+  outcome: Promise<RatePermit | number>;
   leave(): void;
 }
 
@@ -41,7 +42,7 @@ interface Waiter extends Ticket {
   deadline: number;
   /** Its expected wait has been compared with its deadline. A pause by the API makes that necessary again. */
   checked: boolean;
-  resolve(outcome: Turn | number): void;
+  resolve(outcome: RatePermit | number): void;
 }
 
 interface PacerOptions {
@@ -50,12 +51,14 @@ interface PacerOptions {
   queueTimeout: number;
   clock: Clock;
   onTurn(waited: number): void;
+  onPause(duration: number): void;
 }
 
 /** LI_RATE_LIMIT: lets requests through in order of arrival, as the budget allows. */
 export class Pacer {
   /** The last request that had to wait for its turn, which explains a slow app after the queue has emptied. */
   lastWait: { endedAt: number; took: number } | undefined;
+  readonly pause: ApiPause;
 
   readonly #options: PacerOptions;
   readonly #queue: Waiter[] = [];
@@ -66,18 +69,18 @@ export class Pacer {
 
   constructor(options: PacerOptions) {
     this.#options = options;
+    this.pause = new ApiPause(options.clock);
   }
 
   get length(): number {
     return this.#queue.length;
   }
 
-  /** A request that is sent again joins with its first arrival time: it keeps its place in line, and its time-out. */
-  join(arrivedAt: number, latest = Number.POSITIVE_INFINITY): Place {
-    const deadline = Math.min(arrivedAt + this.#options.queueTimeout, latest);
+  /** A request that is sent again joins with its first arrival time: it keeps its place in line. */
+  join(arrivedAt: number, deadline = arrivedAt + this.#options.queueTimeout): Place {
     const joinedAt = this.#options.clock.now();
     const waiter: Waiter = { id: ++this.#lastId, arrivedAt, joinedAt, deadline, checked: false, resolve: () => {} };
-    const outcome = new Promise<Turn | number>((resolve) => {
+    const outcome = new Promise<RatePermit | number>((resolve) => {
       waiter.resolve = resolve;
     });
     this.#queue.splice(this.#queue.findLastIndex((other) => other.arrivedAt <= arrivedAt) + 1, 0, waiter);
@@ -92,10 +95,16 @@ export class Pacer {
 
   /** The API asked for a pause. */
   hold(duration: number): void {
-    this.#options.budget.hold(duration);
     this.#options.fleet?.hold(duration);
-    for (const waiter of this.#queue) waiter.checked = false;
+    this.#extendPause(duration, true);
     void this.#serve();
+  }
+
+  #extendPause(duration: number, isOurs: boolean): void {
+    // Each 429 of a burst adds a moment. Asking Redis anew about every waiter is worth it only for more than that.
+    if (this.pause.extend(duration, isOurs) < NOTABLE_WAIT) return;
+    this.#options.onPause(duration);
+    for (const waiter of this.#queue) waiter.checked = false;
   }
 
   /** One loop at a time works on the queue. Whatever changes meanwhile makes it go round again. */
@@ -139,8 +148,11 @@ export class Pacer {
   /** The replica's own count always applies as well: it is all there is when Redis is gone or has lost its data. */
   async #waitOf(waiter: Waiter, ahead: number, take: boolean): Promise<number> {
     const { budget, fleet } = this.#options;
-    const own = budget.waitFor(ahead);
-    return Math.max(own, (await fleet?.ask(waiter, take && own === 0)) ?? 0);
+    const own = budget.waitFor(ahead, this.pause.wait);
+    if (!fleet) return own;
+    const { wait, pause } = await fleet.ask(waiter, take && own === 0);
+    if (pause > 0) this.#extendPause(pause, false);
+    return Math.max(own, wait);
   }
 
   #isTooLate({ deadline }: Waiter, wait: number): boolean {
@@ -151,6 +163,7 @@ export class Pacer {
     const { budget, fleet, clock, onTurn } = this.#options;
     if (!this.#remove(waiter)) return;
     budget.take();
+    this.pause.sent();
     const now = clock.now();
     onTurn(now - waiter.arrivedAt);
     if (now - waiter.joinedAt >= NOTABLE_WAIT) this.lastWait = { endedAt: now, took: now - waiter.joinedAt };

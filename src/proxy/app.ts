@@ -18,16 +18,16 @@ export function createProxyApp(context: RequestContext): Express {
 
 /** Picks the subsite, and hands the request to an exchange with the API. */
 function forward(context: RequestContext): RequestHandler {
-  const { subsites } = context;
-  const byCode = new Map(subsites.map((subsite) => [subsite.keeper.subsite.toLowerCase(), subsite]));
+  const { judges } = context;
+  const byCode = new Map(judges.map((judge) => [judge.keeper.subsite.toLowerCase(), judge]));
 
   return (req, res) => {
     const asked = req.headers['x-subsitecode'];
-    const subsite = asked ? byCode.get(String(asked).toLowerCase()) : subsites[0];
-    if (!subsite) {
-      const known = subsites.map(({ keeper }) => keeper.subsite).join(',');
+    const judge = asked ? byCode.get(String(asked).toLowerCase()) : judges[0];
+    if (!judge) {
+      const known = judges.map(({ keeper }) => keeper.subsite).join(',');
       throw new Problem('unknown_subsite', `X-SubSiteCode names a subsite that is not in LI_SUBSITE (${known}).`);
     }
-    return new Exchange(res, res.locals.record, subsite, context).run();
+    return new Exchange(res, res.locals.record, judge, context).run();
   };
 }

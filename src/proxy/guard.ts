@@ -33,8 +33,8 @@ function refuseEcho({ method, headers }: Request): void {
 }
 
 /** Only the sidecar itself sends the API's Host together with the real token, so such a request has looped back. */
-function refuseLoop({ headers }: Request, { api, subsites }: RequestContext): void {
-  if (headers.host !== api.url.host || !subsites.some(({ keeper }) => keeper.newest?.value.matches(bearerOf(headers))))
+function refuseLoop({ headers }: Request, { api, judges }: RequestContext): void {
+  if (headers.host !== api.url.host || !judges.some(({ keeper }) => keeper.newest?.value.matches(bearerOf(headers))))
     return;
   const detail = 'LI_UPSTREAM_URL leads back to the sidecar itself: that is a loop. Point it at the API.';
   throw new Problem('upstream_unreachable', detail, { type: 'proxy_loop_detected' });

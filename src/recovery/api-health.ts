@@ -1,8 +1,8 @@
 import type { Trouble } from '../errors/trouble.ts';
 import { type Cancel, type Clock, Signal } from '../time/clock.ts';
 import type { TokenKeeper } from '../token/keeper.ts';
-import { mayPass, type Outcome, troubleIn } from './outcome.ts';
-import type { Witness } from './witness.ts';
+import { mayPass, type Outcome, statusOf, troubleIn } from './outcome.ts';
+import type { TestCalls } from './test-calls.ts';
 
 /** Older evidence says nothing about the API's present state. */
 const RECENT = 50_000;
@@ -14,22 +14,25 @@ const ASK_AGAIN_AFTER = 60_000;
 const OUTAGE = 200;
 const NEVER = Number.NEGATIVE_INFINITY;
 
-/** The subsite that made a call, which can be asked for a test call. */
-type Caller = { keeper: TokenKeeper; witness: Witness };
+/** The subsite that made a call, which can make a test call. */
+type Caller = { keeper: TokenKeeper; testCalls: TestCalls };
 
 /** Calls in a row of which none was served. */
-interface Run {
+interface FailureStreak {
   /** Starts again after a whole window without a call, since the API may have been well meanwhile. */
   since: number;
   /** The same for the failures that are retried. Broken requests before those must not shorten their window. */
   retriedSince: number | undefined;
   last: Outcome;
   lastAt: number;
-  /** When it was found to be the API's fault. */
-  confirmedAt: number | undefined;
-  cancelVerdict?: Cancel;
-  end?: Signal;
 }
+
+/** A streak is `suspect` until it is known to be the API's fault, and not that of some requests. */
+type Health =
+  | { is: 'well' }
+  | { is: 'suspect'; streak: FailureStreak }
+  | { is: 'failing'; streak: FailureStreak; foundAt: number }
+  | { is: 'stopped' };
 
 interface HealthEvents {
   troubleBegan(trouble: Trouble): void;
@@ -48,9 +51,11 @@ export class ApiHealth {
   readonly #window: number;
   readonly #clock: Clock;
   readonly #events: HealthEvents;
-  #run: Run | undefined;
-  #askedAt = NEVER;
-  #isStopped = false;
+  readonly #served = new Signal();
+  #health: Health = { is: 'well' };
+  #testedAt = NEVER;
+  /** Set from when a verdict on the streak is planned until it has been reached. */
+  #cancelVerdict: Cancel | undefined;
   #cancelCalm: Cancel | undefined;
 
   constructor(window: number, clock: Clock, events: HealthEvents) {
@@ -61,77 +66,85 @@ export class ApiHealth {
 
   get state(): 'ok' | 'failing' | 'unknown' {
     const now = this.#clock.now();
-    if (this.#run?.confirmedAt !== undefined && now - this.failedAt < RECENT) return 'failing';
+    if (this.#health.is === 'failing' && now - this.failedAt < RECENT) return 'failing';
     return now - this.servedAt < RECENT ? 'ok' : 'unknown';
   }
 
   /** It is failing, and retries have not helped for a whole window. */
   get isLasting(): boolean {
-    const { retriedSince = Number.POSITIVE_INFINITY } = this.#run ?? {};
+    const { retriedSince = Number.POSITIVE_INFINITY } = this.#streak ?? {};
     return this.state === 'failing' && !this.trouble?.isRefusal && this.failedAt - retriedSince >= this.#window;
+  }
+
+  get #streak(): FailureStreak | undefined {
+    return 'streak' in this.#health ? this.#health.streak : undefined;
   }
 
   /** In an outage, this resolves with the next call that is served. */
   outageEnd(): Promise<void> | undefined {
-    if (!this.#run || this.#run.lastAt - this.#run.since < OUTAGE) return undefined;
-    this.#run.end ??= new Signal();
-    return this.#run.end.next();
+    const streak = this.#streak;
+    return streak && streak.lastAt - streak.since >= OUTAGE ? this.#served.next() : undefined;
   }
 
   served(now: number): void {
     this.servedAt = now;
-    this.#run?.end?.fire();
-    this.#run?.cancelVerdict?.();
-    this.#run = undefined;
-    if (this.troubleSince !== undefined && !this.#cancelCalm) this.#endIfCalm();
+    if (!this.#streak) return;
+    this.#served.fire();
+    this.#become({ is: 'well' });
   }
 
   failed(outcome: Outcome, caller?: Caller): void {
-    if (!troubleIn(outcome) || this.#isStopped) return;
+    const health = this.#health;
+    if (!troubleIn(outcome) || health.is === 'stopped') return;
     const now = this.#clock.now();
     const since = (outcome.kind === 'failed' && outcome.silentSince) || now;
-    const isFirst = !this.#run;
-    this.#run ??= { since, retriedSince: undefined, last: outcome, lastAt: now, confirmedAt: undefined };
-    const run = this.#run;
-    if (now - run.lastAt > this.#window) Object.assign(run, { since, retriedSince: undefined, end: undefined });
-    if (now - run.lastAt > RECENT) run.confirmedAt = undefined;
-    if (mayPass(outcome) || isThrottled(outcome)) run.retriedSince ??= now;
-    run.last = outcome;
-    run.lastAt = now;
+    const streak = this.#streak ?? { since, retriedSince: undefined, last: outcome, lastAt: now };
+    if (health.is === 'well' || now - streak.lastAt > RECENT) this.#become({ is: 'suspect', streak });
+    if (now - streak.lastAt > this.#window) Object.assign(streak, { since, retriedSince: undefined });
+    if (mayPass(outcome) || statusOf(outcome) === 429) streak.retriedSince ??= now;
+    Object.assign(streak, { last: outcome, lastAt: now });
     // A 403 is most often about one document, so it is not mentioned until the test call has met it too.
-    if (!isForbidden(outcome) || run.confirmedAt !== undefined) this.#report(outcome, isFirst ? undefined : run.since);
+    const foundAt = this.#health.is === 'failing' ? this.#health.foundAt : NEVER;
+    if (statusOf(outcome) !== 403 || foundAt > NEVER)
+      this.#report(outcome, health.is === 'well' ? undefined : streak.since);
 
-    if (isFirst || run.cancelVerdict || now < (run.confirmedAt ?? NEVER) + ASK_AGAIN_AFTER) return;
+    if (health.is === 'well' || this.#cancelVerdict || now < foundAt + ASK_AGAIN_AFTER) return;
     // The second term spares the API where the window is short or off.
-    const dueAt = Math.max(run.since + this.#window, this.#askedAt + CALM);
-    run.cancelVerdict = this.#clock.after(dueAt - now, () => void this.#reachVerdict(run, caller));
+    const dueAt = Math.max(streak.since + this.#window, this.#testedAt + CALM);
+    this.#cancelVerdict = this.#clock.after(dueAt - now, () => void this.#reachVerdict(streak, caller));
   }
 
   stop(): void {
-    this.#isStopped = true;
-    this.#run?.cancelVerdict?.();
-    this.#run = undefined;
+    this.#become({ is: 'stopped' });
     this.#cancelCalm?.();
   }
 
-  /** Nothing was served for a whole window. A test call that is served ends the run, as any call does. */
-  async #reachVerdict(run: Run, caller: Caller | undefined): Promise<void> {
+  /** The only writer of the state. */
+  #become(health: Health): void {
+    this.#health = health;
+    this.#cancelVerdict?.();
+    this.#cancelVerdict = undefined;
+    if (health.is === 'well' && !this.#cancelCalm) this.#endIfCalm();
+  }
+
+  /** Nothing was served for a whole window. A test call that is served ends the streak, as any call does. */
+  async #reachVerdict(streak: FailureStreak, caller: Caller | undefined): Promise<void> {
     const token = caller?.keeper.current();
-    const mayBeTheRequest = run.last.kind !== 'not sent' && !isThrottled(run.last);
+    const mayBeTheRequest = streak.last.kind !== 'not sent' && statusOf(streak.last) !== 429;
     let test: Outcome | undefined;
-    if (token && caller?.witness.isUsable && mayBeTheRequest) {
-      this.#askedAt = this.#clock.now();
-      test = (await caller.witness.ask(token, run.since)).outcome;
+    if (token && caller?.testCalls.areUsable && mayBeTheRequest) {
+      this.#testedAt = this.#clock.now();
+      test = (await caller.testCalls.make(token, streak.since)).outcome;
     }
-    run.cancelVerdict = undefined;
-    if (this.#run !== run) return;
+    if (this.#streak !== streak) return;
 
     const failedTest = test && troubleIn(test) ? test : undefined;
-    // An API that says that the token has been revoked meanwhile is working. A 403 counts only with a witness.
-    const isApiWell = failedTest ? failedTest.kind === 'refused' && run.last.kind !== 'refused' : isForbidden(run.last);
-    if (isApiWell) return this.served(this.#clock.now());
-    run.confirmedAt = this.#clock.now();
-    if (failedTest) this.#report(failedTest, run.since);
+    // An API that says that the token has been revoked meanwhile is working. A 403 counts only if the test call gets it.
+    const isApiWell = failedTest
+      ? failedTest.kind === 'refused' && streak.last.kind !== 'refused'
+      : statusOf(streak.last) === 403;
+    this.#become(isApiWell ? { is: 'well' } : { is: 'failing', streak, foundAt: this.#clock.now() });
+    if (failedTest && !isApiWell) this.#report(failedTest, streak.since);
   }
 
   /** `since` is given once it is more than a stray failure. */
@@ -147,7 +160,7 @@ export class ApiHealth {
 
   #endIfCalm(): void {
     this.#cancelCalm = undefined;
-    if (this.#run || this.troubleSince === undefined) return;
+    if (this.#streak || this.troubleSince === undefined) return;
     const wait = this.failedAt + CALM - this.#clock.now();
     if (wait > 0) {
       this.#cancelCalm = this.#clock.after(wait, () => this.#endIfCalm());
@@ -157,6 +170,3 @@ export class ApiHealth {
     this.troubleSince = undefined;
   }
 }
-
-const isForbidden = (outcome: Outcome): boolean => outcome.kind === 'answered' && outcome.status === 403;
-const isThrottled = (outcome: Outcome): boolean => outcome.kind === 'answered' && outcome.status === 429;

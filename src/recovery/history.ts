@@ -13,42 +13,40 @@ export const OBSTACLES = ['window', 'budget', 'lasting'] as const;
 export type Reason = (typeof REPLAY_REASONS | typeof RETRY_REASONS)[number];
 export type Obstacle = (typeof OBSTACLES)[number];
 
-/** What a request can wait for between two attempts. */
-export type Wait =
+/** What a request can do after its first attempt. All but the first are waits. */
+export type Act =
+  | 'send'
   | 'pause'
-  /** The token call in flight, or a new one if the token has simply run out. */
+  /** The login in flight, or a new one if the token has simply run out. */
   | 'fetch token'
   /** A newer token that costs the vendor no call: one that is on its way, or another replica's. */
   | 'catch up'
-  /** A test call with the refused token. */
-  | 'ask'
-  /** A token in place of the refused one. */
+  | 'test call'
+  /** A login for a token in place of the refused one. */
   | 'renew'
-  /** The keeper's own next try. */
-  | 'await token call'
-  /** A token call out of turn, as the window closes. */
-  | 'last chance';
+  /** The keeper's own next try, while logins fail. */
+  | 'await login'
+  /** A login out of turn, as the window closes. */
+  | 'last login';
 
-/** What has happened to one request since its first attempt: each wait, and the reason for each further attempt. */
+/** A `reason` is why it is sent, or will be after the pause. A retry is bound to the window and the retry budget. */
+export type Step = { act: Act; reason?: Reason; isRetry?: true; limit?: number };
+
+/** The steps that one request has taken since its first attempt. */
 export class History {
-  readonly #all: (Wait | Reason)[] = [];
-  #lastAttempt = 0;
+  readonly steps: Step[] = [];
 
-  add(wait: Wait): void {
-    this.#all.push(wait);
+  count(...acts: Act[]): number {
+    return this.steps.filter(({ act }) => acts.includes(act)).length;
   }
 
-  addAttempt(reason: Reason | undefined): void {
-    if (reason) this.#all.push(reason);
-    this.#lastAttempt = this.#all.length;
+  sendsFor(reason: Reason): number {
+    return this.steps.filter((step) => step.act === 'send' && step.reason === reason).length;
   }
 
-  count(entry: Wait | Reason): number {
-    return this.#all.filter((each) => each === entry).length;
-  }
-
-  /** Whether it has waited for any of these since its last attempt. */
-  hasJustDone(...waits: Wait[]): boolean {
-    return waits.some((wait) => this.#all.includes(wait, this.#lastAttempt));
+  /** Whether it has done any of these since it was last sent. */
+  hasJustDone(...acts: Act[]): boolean {
+    const last = this.steps.findLast(({ act }) => act === 'send' || acts.includes(act));
+    return last !== undefined && last.act !== 'send';
   }
 }

@@ -1,27 +1,24 @@
-import type { History, Obstacle, Reason, Wait } from './history.ts';
+import type { Act, History, Obstacle, Reason, Step } from './history.ts';
 import { mayPass, metStaleConnection, type Outcome } from './outcome.ts';
 import type { RetryState } from './retry-budget.ts';
+import type { Verdict } from './token-judge.ts';
 
+/** So many sends after the first may go without a pause. */
+const SENDS_AT_ONCE = 4;
+/** The most that one request may cost the vendor after its first send. A longer window allows more in proportion. */
+const BOUNDS: { acts: Act[]; most: number }[] = [
+  { acts: ['send'], most: 11 },
+  { acts: ['test call'], most: 12 },
+  { acts: ['fetch token', 'renew', 'last login'], most: 6 },
+];
+const DEFAULT_WINDOW = 5000;
 const PAUSE = { first: 300, longest: 1500, shortest: 150 };
-/** A request that waits for a token takes its last chance this long before its window closes. */
+/** A request that waits for a token asks for a last login this long before its window closes. */
 const LAST_MOMENT = 150;
 /** A request does not wait longer than this for a token that may not be needed. */
 const CATCH_UP_TIME = 500;
-/** A token or a turn that was asked for inside the window may still be used for this long after it. */
+/** A token or a rate permit that was asked for inside the window may still be used for this long after it. */
 export const OVERTIME = 1000;
-/** Past its window, a request tries at most so many new tokens, since another replica's may be revoked already. */
-const LATE_REPLAYS = 2;
-
-/** Whose fault a refusal is. */
-export type Verdict =
-  | 'request'
-  | 'token'
-  /** The token works now, but may not have when the request was sent. */
-  | 'revived'
-  | 'not asked'
-  /** The test call met trouble of the kind that passes. */
-  | 'ask later'
-  | 'unclear';
 
 /** The request and everything around it, at this moment. `isLasting` means: for longer than the window. */
 export interface Situation {
@@ -30,66 +27,127 @@ export interface Situation {
   /** False once a part of a body that was too large to keep has been sent. */
   canSendAgain: boolean;
   blocksConnection: boolean;
-  /** LI_RETRY_TIMEOUT is not 0. */
-  hasWindow: boolean;
+  /** LI_RETRY_TIMEOUT */
+  window: number;
   timeLeft: number;
   retries: RetryState;
-  isPaced: boolean;
   /** The API fails, or refuses every token: whichever this request met. */
   isLasting: boolean;
-  hasUntriedToken: boolean;
-  keeper: { state: 'fine' | 'failing' | 'rejected'; isLasting: boolean; nextCallIn: number; mayHasten: boolean };
-  refusal?: { verdict: Verdict; hasSpare: boolean; isRenewalDue: boolean };
+  hasNewerToken: boolean;
+  logins: { state: 'fine' | 'failing' | 'rejected'; isLasting: boolean; nextIn: number; mayHasten: boolean };
+  refusal?: Refusal;
   /** From 0 up to 1. */
   random: number;
 }
 
-export type NextStep =
-  /** Without a reason, it has not been sent for lack of a token. A retry is bound to the window and the budget. */
-  | { act: 'send'; reason?: Reason; isRetry?: true }
-  | { act: Wait; limit?: number }
-  /** The app gets the last outcome. */
-  | { act: 'answer'; gaveUp?: Obstacle };
+type Refusal = { verdict: Verdict; hasPreviousToken: boolean; isRenewalDue: boolean };
 
-/**
- * When is a request sent again? This file is the whole answer. It only decides: recovery.ts acts, and then asks again.
- * A replay goes at once, and needs no window. A retry follows a pause, and only inside the window.
- */
-export function nextStep(outcome: Outcome, now: Situation): NextStep {
-  if (outcome.kind === 'no token') return withoutToken(now);
-  if (outcome.kind === 'not sent') return retry('connect', now);
-  if (outcome.kind === 'refused' && now.refusal) return afterRefusal(now.refusal, now);
-
-  const { status, retryAfter } = outcome.kind === 'answered' ? outcome : {};
-  // The pacer holds every request back for as long as the API asked.
-  if (status === 429 && now.isPaced) return now.history.count('rate_limited') ? ANSWER : replay('rate_limited', now);
-  // From here on, the request may have had an effect.
-  if (!now.isIdempotent) return ANSWER;
-  if (metStaleConnection(outcome) && !now.history.count('stale_connection')) return replay('stale_connection', now);
-  if (outcome.kind === 'reset' || status === 408) return retry('reset', now);
-  if (status === 429 && retryAfter !== undefined) return retry('throttled', now, retryAfter);
-  return mayPass(outcome) ? retry('unavailable', now, retryAfter) : ANSWER;
-}
+/** With `answer`, the app gets the last outcome. */
+export type NextStep = Step | { act: 'answer'; gaveUp?: Obstacle };
 
 const ANSWER: NextStep = { act: 'answer' };
 const giveUp = (obstacle: Obstacle): NextStep => ({ act: 'answer', gaveUp: obstacle });
 
-function replay(reason: Reason, now: Situation): NextStep {
-  return now.canSendAgain ? { act: 'send', reason } : ANSWER;
+/** When is a request sent again? This file is the whole answer. It only decides: recovery.ts acts, and then asks again. */
+export function nextStep(outcome: Outcome, now: Situation): NextStep {
+  const last = now.history.steps.at(-1);
+  const step = last?.act === 'pause' ? afterPause(last.reason, now) : afterOutcome(outcome, now);
+  // Every step passes here, so no rule below can loop.
+  const bound = BOUNDS.find(({ acts }) => acts.some((act) => act === step.act));
+  const isOverBound =
+    bound && now.history.count(...bound.acts) >= bound.most * Math.max(1, now.window / DEFAULT_WINDOW);
+  return isOverBound ? giveUp('budget') : step;
 }
 
-/** Asked before a pause, to begin it, and again after it, to send. */
-function retry(reason: Reason, now: Situation, retryAfter = 0): NextStep {
-  if (!now.hasWindow || !now.canSendAgain) return ANSWER;
+function afterOutcome(outcome: Outcome, now: Situation): NextStep {
+  if (outcome.kind === 'no token') return withoutToken(now);
+  if (outcome.kind === 'not sent') return retry('connect', now);
+  if (now.refusal) return afterRefusal(now.refusal, now);
+
+  const { status, retryAfter, wasPaced } = outcome.kind === 'answered' ? outcome : {};
+  // The pacer holds every request back for as long as the API asked.
+  if (status === 429 && wasPaced) return replay('rate_limited', now);
+  if (status === 429 && retryAfter !== undefined) return retry('throttled', now, retryAfter);
+  // From here on, the request may have had an effect.
+  if (!now.isIdempotent) return ANSWER;
+  if (metStaleConnection(outcome) && !now.history.sendsFor('stale_connection')) return replay('stale_connection', now);
+  if (!mayPass(outcome)) return ANSWER;
+  return retry(outcome.kind === 'reset' || status === 408 ? 'reset' : 'unavailable', now, retryAfter);
+}
+
+/**
+ * The rule for a 401, which may mean a dead token or a document outside the subscription. The request has had no
+ * effect, so its method does not matter. The verdict comes from `TokenJudge.verdictOn`.
+ *
+ * 1. If a newer token is in hand or on its way, send the request again with that.
+ * 2. Until a renewal has once failed to help, renew without a test call, and so skip step 3. With Redis, or while
+ *    logins fail, never skip it.
+ * 3. If this token was served both before and after the refusal, the refusal is the request's: pass it on. If only
+ *    after, send the request again. If that is not known, make a test call.
+ * 4. If the token is brand new, it may not work yet: try the one before it.
+ * 5. Otherwise renew, ever more seldom, and retry until the window closes. Unless a test call has shown that the token
+ *    is dead, the request gets one new token and no more.
+ */
+function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now: Situation): NextStep {
+  const { history, logins } = now;
+
+  // Step 1. Also with a newer token in hand, a login in flight may be about to cancel that.
+  if (!history.hasJustDone('catch up')) return { act: 'catch up', limit: CATCH_UP_TIME };
+  if (now.hasNewerToken) return replay('unauthorized', now);
+
+  // Steps 2 and 3. The verdict 'test skipped' is none of these.
+  if (verdict === 'served before and after') return ANSWER;
+  if (verdict === 'served only after') return replay('unauthorized', now);
+  if (verdict === 'test needed') return { act: 'test call' };
+
+  // Step 4, once between two pauses. It is not worth a pause of its own, which would take a try from the newer token.
+  const mayTryPrevious = now.window > 0 && history.sendsFor('previous_token') <= history.count('pause');
+  if (hasPreviousToken && mayTryPrevious && maySendAtOnce(now)) return replay('previous_token', now);
+
+  // Step 5. A test call that met an outage is worth another try first.
+  const again = retry('refused', now);
+  if (verdict === 'test met an outage' && again.act === 'pause') return again;
+  const isDead = verdict === 'test refused';
+  const isFirstRenewal = !history.sendsFor('unauthorized');
+  if ((isDead || isFirstRenewal) && isRenewalDue && !history.hasJustDone('renew')) {
+    // The first may take as long as a login does, also with retries off.
+    return { act: 'renew', limit: isFirstRenewal ? undefined : Math.max(now.timeLeft, OVERTIME) };
+  }
+  if (now.window === 0 || !now.canSendAgain || logins.state === 'rejected') return ANSWER;
+  if (logins.state === 'failing' && (isDead || isRenewalDue)) return awaitLogin(now);
+  if (!isDead) return ANSWER;
+  return again.act === 'answer' && again.gaveUp === 'window' ? lastLogin(now) : again;
+}
+
+function maySendAtOnce({ history, canSendAgain }: Situation): boolean {
+  return canSendAgain && history.steps.filter(({ act, isRetry }) => act === 'send' && !isRetry).length < SENDS_AT_ONCE;
+}
+
+/** Sends at once, also past the window, a few times. After that it is a retry like any other, with the shortest pause. */
+function replay(reason: Reason, now: Situation): NextStep {
+  if (maySendAtOnce(now)) return { act: 'send', reason };
+  return pause(reason, now.timeLeft > PAUSE.shortest - OVERTIME ? PAUSE.shortest : undefined, now);
+}
+
+function retry(reason: Reason | undefined, now: Situation, retryAfter = 0): NextStep {
+  return pause(reason, nextPause(now.history.count('pause'), retryAfter, now.timeLeft, now.random), now);
+}
+
+/** Begins a retry, if the retry budget allows one. `limit` is undefined when no pause fits in the window. */
+function pause(reason: Reason | undefined, limit: number | undefined, now: Situation): NextStep {
+  if (now.window === 0 || !now.canSendAgain) return ANSWER;
   if (now.isLasting) return giveUp('lasting');
   if (now.retries === 'spent') return giveUp('budget');
-  const hasPaused = now.history.hasJustDone('pause');
-  const limit = nextPause(now.history.count('pause'), hasPaused ? 0 : retryAfter, now.timeLeft, now.random);
-  // The retries of other requests tell what this one would, so it waits on, unless no later one fits.
-  const maySend = now.retries === 'free' || (now.retries === 'others are trying' && limit === undefined);
-  // They may be waiting for this request's connection, though.
-  if (hasPaused && (maySend || now.blocksConnection)) return { act: 'send', reason, isRetry: true };
-  return limit === undefined ? giveUp('window') : { act: 'pause', limit };
+  return limit === undefined ? giveUp('window') : { act: 'pause', reason, limit };
+}
+
+function afterPause(reason: Reason | undefined, now: Situation): NextStep {
+  const send: NextStep = { act: 'send', reason, isRetry: true };
+  if (now.retries === 'free') return send;
+  // The retries of others tell what this one would. So it pauses again, unless they may need its connection.
+  const again = retry(reason, now);
+  if (again.act === 'pause') return now.blocksConnection ? send : again;
+  return now.retries === 'others are trying' && !now.isLasting ? send : again;
 }
 
 /**
@@ -106,62 +164,19 @@ export function nextPause(earlier: number, retryAfter: number, timeLeft: number,
 }
 
 function withoutToken(now: Situation): NextStep {
-  if (now.hasUntriedToken) return { act: 'send' };
-  if (now.keeper.state === 'failing' && now.hasWindow) return awaitToken(now);
-  return now.history.hasJustDone('fetch token', 'await token call') ? ANSWER : { act: 'fetch token' };
+  if (now.hasNewerToken) return { act: 'send' };
+  if (now.logins.state === 'failing' && now.window > 0) return awaitLogin(now);
+  return now.history.hasJustDone('fetch token') ? ANSWER : { act: 'fetch token' };
 }
 
-/** The token endpoint is failing. */
-function awaitToken(now: Situation): NextStep {
-  const { keeper, timeLeft } = now;
-  if (keeper.isLasting) return giveUp('lasting');
-  if (keeper.nextCallIn >= timeLeft && !keeper.mayHasten) return giveUp('window');
-  return timeLeft > LAST_MOMENT ? { act: 'await token call', limit: timeLeft - LAST_MOMENT } : lastChance(now);
+/** Logins are failing. */
+function awaitLogin(now: Situation): NextStep {
+  const { logins, timeLeft } = now;
+  if (logins.isLasting) return giveUp('lasting');
+  if (logins.nextIn >= timeLeft && !logins.mayHasten) return giveUp('window');
+  return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(now);
 }
 
-function lastChance({ history }: Situation): NextStep {
-  return history.count('last chance') ? giveUp('window') : { act: 'last chance', limit: OVERTIME };
-}
-
-/** A refused request has had no effect, so the method does not matter here. */
-function afterRefusal(
-  { verdict, hasSpare, isRenewalDue }: NonNullable<Situation['refusal']>,
-  now: Situation,
-): NextStep {
-  const { history, keeper } = now;
-  const replays = history.count('unauthorized');
-
-  // Lasting refusals end the retries, but say nothing of a token that came during the pause.
-  if (history.hasJustDone('pause') && !(now.isLasting && now.hasUntriedToken)) return retry('refused', now);
-
-  // First, is there a token that may work? Also with a newer one in hand, a call in flight may be about to cancel it.
-  if (!history.hasJustDone('catch up')) return { act: 'catch up', limit: CATCH_UP_TIME };
-  // After a wait for a token, a good test call comes too late to speak for the moment of the refusal.
-  const hasWaited = history.hasJustDone('renew', 'await token call', 'last chance');
-  if (now.hasUntriedToken || verdict === 'revived' || (verdict === 'request' && hasWaited)) {
-    // Without a bound, a closed document that is slow to answer could meet a newer token every time.
-    const mayReplay = hasWaited || replays < LATE_REPLAYS || now.timeLeft > -OVERTIME;
-    return mayReplay ? replay('unauthorized', now) : giveUp('window');
-  }
-
-  // Then, whose fault is it?
-  if (verdict === 'request') return ANSWER;
-  if (verdict === 'not asked') return { act: 'ask' };
-  const mayTrySpare = now.hasWindow && now.canSendAgain && history.count('previous_token') <= history.count('pause');
-  if (hasSpare && mayTrySpare) return replay('previous_token', now);
-  if (verdict === 'ask later') {
-    const step = retry('refused', now);
-    if (step.act !== 'answer') return step;
-  }
-
-  // It is the token, or it may be. In doubt, a request gets one new token and is not held for more.
-  const wantsToken = verdict === 'token' ? now.timeLeft > 0 || replays < LATE_REPLAYS : replays === 0;
-  if (wantsToken && isRenewalDue && !history.hasJustDone('renew')) {
-    return { act: 'renew', limit: replays === 0 ? undefined : Math.max(now.timeLeft, OVERTIME) };
-  }
-  if (!now.hasWindow || !now.canSendAgain || keeper.state === 'rejected') return ANSWER;
-  if (keeper.state === 'failing' && (verdict === 'token' || isRenewalDue)) return awaitToken(now);
-  if (verdict !== 'token') return ANSWER;
-  const step = retry('refused', now);
-  return step.act === 'answer' && step.gaveUp === 'window' ? lastChance(now) : step;
+function lastLogin({ history }: Situation): NextStep {
+  return history.count('last login') ? giveUp('window') : { act: 'last login', limit: OVERTIME };
 }

@@ -1,4 +1,4 @@
-import { type Trouble, VENDORS_FAULT } from '../errors/trouble.ts';
+import { LOWER_THE_LIMIT, type Trouble, VENDORS_FAULT } from '../errors/trouble.ts';
 import type { Token } from '../token/token.ts';
 
 export interface Answer {
@@ -7,6 +7,8 @@ export interface Answer {
   token: Token;
   status: number;
   retryAfter: number | undefined;
+  /** The call was made under LI_RATE_LIMIT. */
+  wasPaced: boolean;
   sentAt: number;
   answeredAt: number;
   /** How long the API took to begin it, not counting a slow upload. */
@@ -28,22 +30,26 @@ export type Outcome =
 
 /** These come from a firewall or a load balancer as often as from the API, so they show nothing of the token. */
 const FROM_A_GATEWAY = [403, 408, 429];
+/** 520 to 524 are a CDN's words for 502 to 504. */
+const PASSING = [408, 502, 503, 504, 520, 521, 522, 523, 524];
 
 /** An answer that the API's own logic gave, after it had checked the token. */
 export function isServed(outcome: Outcome): outcome is Answer & { kind: 'answered' } {
   return outcome.kind === 'answered' && outcome.status < 500 && !FROM_A_GATEWAY.includes(outcome.status);
 }
 
-/** A failure of the kind that is often over a moment later. 520 to 524 are a CDN's words for 502 to 504. */
+/** 0 without an answer, and for a refusal. */
+export const statusOf = (outcome: Outcome): number => (outcome.kind === 'answered' ? outcome.status : 0);
+
+/** A failure of the kind that is often over a moment later. */
 export function mayPass(outcome: Outcome): boolean {
-  if (outcome.kind !== 'answered') return outcome.kind === 'not sent' || outcome.kind === 'reset';
-  const { status } = outcome;
-  return status === 408 || (status >= 502 && status <= 504) || (status >= 520 && status <= 524);
+  return outcome.kind === 'not sent' || outcome.kind === 'reset' || PASSING.includes(statusOf(outcome));
 }
 
 /** The server closed or gave up a connection that had been idle, so it most likely never read the request. */
 export function metStaleConnection(outcome: Outcome): boolean {
-  return outcome.kind === 'reset' ? outcome.isStale : outcome.kind === 'answered' && outcome.status === 408;
+  if (outcome.kind === 'reset') return outcome.isStale;
+  return outcome.kind === 'answered' && outcome.status === 408 && !outcome.retryAfter;
 }
 
 const ADVICE: Record<number, string> = {
@@ -55,7 +61,9 @@ const ADVICE: Record<number, string> = {
 export function troubleIn(outcome: Outcome): Trouble | undefined {
   if ('trouble' in outcome) return outcome.kind === 'reset' && outcome.isStale ? undefined : outcome.trouble;
   if (!('status' in outcome) || isServed(outcome)) return undefined;
-  const { kind, status } = outcome;
+  const { kind, status, wasPaced } = outcome;
+  if (status === 429 && wasPaced)
+    return { cause: 'The API answers 429: its limit is stricter than ours.', advice: LOWER_THE_LIMIT };
   if (kind === 'answered') return { cause: `The API answers ${status}.`, advice: ADVICE[status] ?? VENDORS_FAULT };
   return {
     cause: `The API refuses the token with ${status}, and a new one does not help.`,

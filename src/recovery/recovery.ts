@@ -1,16 +1,18 @@
 import type { Clock } from '../time/clock.ts';
 import type { Token } from '../token/token.ts';
 import type { ApiHealth } from './api-health.ts';
-import { History, type Obstacle, type Reason, type Wait } from './history.ts';
+import { type Act, History, type Obstacle, type Reason, type Step } from './history.ts';
 import { nextStep, OVERTIME, type Situation } from './next-step.ts';
 import { type Answer, isServed, type Outcome } from './outcome.ts';
 import type { RetryBudget } from './retry-budget.ts';
-import type { Subsite } from './subsite.ts';
+import type { TokenJudge } from './token-judge.ts';
 
 /** The request, as far as recovery has to do with it. An `Exchange` is one. */
 interface Request {
-  readonly subsite: Subsite;
+  readonly judge: TokenJudge;
   readonly arrivedAt: number;
+  /** When its window opened: at its arrival, or once the rate limit let it through. */
+  readonly startedAt: number;
   readonly isIdempotent: boolean;
   readonly canSendAgain: boolean;
   /** Its last answer was too large to put aside, and still takes up a connection. */
@@ -18,7 +20,7 @@ interface Request {
   /** The app has hung up. */
   readonly isClosed: boolean;
   /** Undefined when it could not be sent, which leaves the last outcome standing. */
-  send(sending: { reason?: Reason; token?: Token; deadline?: number }): Promise<Outcome | undefined>;
+  send(sending: { reason?: Reason; token?: Token; deadline: number; isRetry?: true }): Promise<Outcome | undefined>;
   /** Ends with `work`, after `limit`, or when the app hangs up: whichever comes first. */
   wait(work: Promise<unknown> | undefined, limit: number | undefined, isPause: boolean): Promise<void>;
 }
@@ -42,7 +44,7 @@ export class Recovery {
   readonly #firstFailedAt: number;
   readonly #windowEndsAt: number;
   #outcome: Outcome;
-  /** The last one, not counting a refusal of a spare token. */
+  /** The last one, not counting a refusal of the previous token. */
   #refusal: Answer | undefined;
   /** A retry has failed although the API had served others meanwhile, so this request is likely broken by itself. */
   #isLongShot = false;
@@ -51,7 +53,7 @@ export class Recovery {
     this.#request = request;
     this.#context = context;
     this.#firstFailedAt = context.clock.now();
-    this.#windowEndsAt = request.arrivedAt + context.settings.retryTimeout;
+    this.#windowEndsAt = request.startedAt + context.settings.retryTimeout;
     this.#outcome = outcome;
     if (outcome.kind === 'refused') this.#refusal = outcome;
   }
@@ -65,9 +67,10 @@ export class Recovery {
         if (step.gaveUp) events.gaveUp(step.gaveUp);
         break;
       }
+      this.#history.steps.push(step);
       if (step.act !== 'send') {
         await this.#wait(step.act, step.limit);
-      } else if (!(await this.#send(step.reason, step.isRetry))) {
+      } else if (!(await this.#send(step))) {
         if (step.isRetry && !this.#request.isClosed) events.gaveUp('window');
         break;
       }
@@ -76,9 +79,9 @@ export class Recovery {
   }
 
   #situation(): Situation {
-    const { settings, pacer, health, retryBudget, clock, random } = this.#context;
-    const { subsite, isIdempotent, canSendAgain, blocksConnection } = this.#request;
-    const { keeper } = subsite;
+    const { settings, health, retryBudget, clock, random } = this.#context;
+    const { judge, isIdempotent, canSendAgain, blocksConnection } = this.#request;
+    const { keeper } = judge;
     const now = clock.now();
     const refusal = this.#outcome.kind === 'refused' ? this.#refusal : undefined;
     const token = keeper.current();
@@ -87,74 +90,70 @@ export class Recovery {
       isIdempotent,
       canSendAgain,
       blocksConnection,
-      hasWindow: settings.retryTimeout > 0,
+      window: settings.retryTimeout,
       timeLeft: this.#windowEndsAt - now,
       retries: retryBudget.stateFor(this.#isLongShot, now, health),
-      isPaced: pacer !== undefined,
-      isLasting: health.isLasting || (refusal !== undefined && subsite.lastingRefusal !== undefined),
-      hasUntriedToken: token !== undefined && token !== refusal?.token,
-      keeper: {
+      isLasting: health.isLasting || (refusal !== undefined && judge.lastingRefusal !== undefined),
+      hasNewerToken: token !== undefined && token !== refusal?.token,
+      logins: {
         state: keeper.failure ? (keeper.failure.rejected ? 'rejected' : 'failing') : 'fine',
         isLasting: keeper.failingFor > settings.retryTimeout,
-        nextCallIn: keeper.nextCallIn,
+        nextIn: keeper.nextCallIn,
         mayHasten: keeper.mayHasten,
       },
       refusal: refusal && {
-        verdict: subsite.judge(refusal),
-        hasSpare: subsite.spareFor(refusal.token) !== undefined,
-        isRenewalDue: subsite.isRenewalDue(refusal.token),
+        verdict: judge.verdictOn(refusal),
+        hasPreviousToken: judge.previousTokenFor(refusal.token) !== undefined,
+        isRenewalDue: judge.renewals.isDue(refusal.token),
       },
       random: random(),
     };
   }
 
-  #wait(wait: Wait, limit: number | undefined): Promise<void> {
+  #wait(act: Exclude<Act, 'send'>, limit: number | undefined): Promise<void> {
     const { pacer, health, events } = this.#context;
-    const { subsite, arrivedAt } = this.#request;
-    const { keeper } = subsite;
+    const { judge, arrivedAt } = this.#request;
+    const { keeper, testCalls, renewals } = judge;
     const refused = this.#refusal?.token as Token;
     const isToldToWait = 'retryAfter' in this.#outcome && this.#outcome.retryAfter;
-    if (wait === 'await token call' && !this.#history.count(wait)) events.sentAgain('no_token');
-    this.#history.add(wait);
-    const work: Record<Wait, () => Promise<unknown> | undefined> = {
+    if (act === 'await login' && this.#history.count(act) === 1) events.sentAgain('no_token');
+    const work: Record<typeof act, () => Promise<unknown> | undefined> = {
       // One that slept through the end of an outage could find the rate limit used up by newer requests.
       pause: () => (pacer && !isToldToWait ? health.outageEnd() : undefined),
       'fetch token': () => keeper.wait(),
       'catch up': () => keeper.catchUp(refused),
-      ask: () => subsite.witness.ask(refused, arrivedAt),
-      renew: () => subsite.renew(refused),
-      'await token call': () => keeper.nextResult(),
-      'last chance': () => subsite.lastChance(),
+      'test call': () => testCalls.make(refused, arrivedAt),
+      renew: () => renewals.replace(refused),
+      'await login': () => keeper.nextResult(),
+      'last login': () => renewals.lastLogin(),
     };
-    return this.#request.wait(work[wait](), limit, wait === 'pause');
+    return this.#request.wait(work[act](), limit, act === 'pause');
   }
 
   /** False when the request could not be sent. */
-  async #send(reason: Reason | undefined, isRetry = false): Promise<boolean> {
+  async #send({ reason, isRetry }: Step): Promise<boolean> {
     const { retryBudget, health, events, clock } = this.#context;
-    const { subsite } = this.#request;
+    const { judge } = this.#request;
     const hasServedOthers = health.servedAt > this.#firstFailedAt;
     const refusal = this.#refusal;
-    const spare = reason === 'previous_token' && refusal ? subsite.spareFor(refusal.token) : undefined;
+    const previous = reason === 'previous_token' && refusal ? judge.previousTokenFor(refusal.token) : undefined;
     let outcome: Outcome | undefined;
     if (isRetry) retryBudget.begin();
     try {
-      const deadline = isRetry ? this.#windowEndsAt + OVERTIME : undefined;
-      outcome = await this.#request.send({ reason, token: spare, deadline });
+      outcome = await this.#request.send({ reason, token: previous, deadline: this.#windowEndsAt + OVERTIME, isRetry });
     } finally {
       // A closed document that gets its refusal after an outage has got through, as far as it ever will.
-      const isThrough = !outcome || isServed(outcome) || (outcome.kind === 'refused' && !subsite.isDead);
+      const isThrough = !outcome || isServed(outcome) || (outcome.kind === 'refused' && !judge.isDead);
       if (isRetry) retryBudget.end(isThrough ? undefined : clock.now());
     }
     if (!outcome) return false;
 
     this.#outcome = outcome;
-    this.#isLongShot ||= isRetry && hasServedOthers;
-    this.#history.addAttempt(reason);
+    if (isRetry && hasServedOthers) this.#isLongShot = true;
     if (reason) events.sentAgain(reason);
-    if (isServed(outcome) && (reason || this.#history.count('await token call'))) events.saved();
-    if (refusal && (isServed(outcome) || outcome.kind === 'refused')) subsite.noteReplay(isServed(outcome));
-    if (outcome.kind === 'refused' && !spare) this.#refusal = outcome;
+    if (isServed(outcome) && (reason || this.#history.count('await login'))) events.saved();
+    if (refusal) judge.renewals.note(outcome, true);
+    if (outcome.kind === 'refused' && !previous) this.#refusal = outcome;
     return true;
   }
 }

@@ -3,7 +3,7 @@ const AT_START = 100;
 const MOST = 1000;
 const FOR_EACH_REQUEST = 0.25;
 /** For this long, a failed retry speaks for the other requests that are waiting. */
-const JUST_NOW = 250;
+const FAILURE_COUNTS_FOR = 250;
 /** While nothing is served, so many retries at once are enough to find out when that changes. */
 const SCOUTS = 4;
 
@@ -19,7 +19,7 @@ export class RetryBudget {
   stateFor(isLongShot: boolean, now: number, api: { servedAt: number; failedAt: number }): RetryState {
     if (this.#left < (isLongShot ? AT_START / 2 : 1)) return 'spent';
     if (this.#underWay + 1 > this.#left) return 'all in use';
-    const hasJustFailed = this.#failedAt > api.servedAt && now - this.#failedAt < JUST_NOW;
+    const hasJustFailed = this.#failedAt > api.servedAt && now - this.#failedAt < FAILURE_COUNTS_FOR;
     return hasJustFailed || (api.failedAt > api.servedAt && this.#underWay >= SCOUTS) ? 'others are trying' : 'free';
   }
 

@@ -2,6 +2,7 @@ import { type Address, formatAddress } from '../net/address.ts';
 import { isLoopback, portOf, unbracket } from '../net/hosts.ts';
 import { bypassesProxy } from '../net/no-proxy.ts';
 import { faultInPair } from '../net/tls-context.ts';
+import { longestWindow } from '../pacing/budget.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Findings } from './findings.ts';
 import { type AccountSettings, labelOf, type Settings } from './settings.ts';
@@ -82,10 +83,11 @@ function checkProxy(account: AccountSettings, findings: Findings): void {
 
 function checkQueue(account: AccountSettings, findings: Findings): void {
   const { rateLimit, queueTimeout, resolved } = account;
-  if (!rateLimit || queueTimeout >= rateLimit.window) return;
+  const period = longestWindow(rateLimit ?? []);
+  if (queueTimeout >= period) return;
   const label = resolved.get('queueTimeout')?.given.label ?? 'LI_QUEUE_TIMEOUT';
   findings.warnings.add(
-    `${label} is ${formatDuration(queueTimeout)}, shorter than the period of ${labelOf(account, 'rateLimit')} (${formatDuration(rateLimit.window)}), so even a lone caller can get 429. Raise it, or state the limit over a shorter period.`,
+    `${label} is ${formatDuration(queueTimeout)}, shorter than the period of ${labelOf(account, 'rateLimit')} (${formatDuration(period)}), so even a lone caller can get 429. Raise it, or state the limit over a shorter period.`,
   );
 }
 

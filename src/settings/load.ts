@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import type { Address } from '../net/address.ts';
 import { basePathOf } from '../net/hosts.ts';
+import { longestWindow } from '../pacing/budget.ts';
 import { checkCombinations } from './combinations.ts';
 import { Findings, refuseIfBad } from './findings.ts';
 import { fromFlags, SETTING_FLAGS } from './flags.ts';
@@ -92,7 +93,7 @@ function toAccount(name: string, resolved: Map<Key, Resolved>, findings: Finding
   const tokenUrl = values.tokenUrl ?? (upstreamUrl && new URL(`${upstreamUrl.origin}${basePathOf(upstreamUrl)}/token`));
   // One caller that waits for each answer can have to wait a whole period for its turn.
   const queueTimeout =
-    values.queueTimeout ?? Math.min(Math.max((values.rateLimit?.window ?? 0) + 5000, 30_000), 65_000);
+    values.queueTimeout ?? Math.min(Math.max(longestWindow(values.rateLimit ?? []) + 5000, 30_000), 65_000);
   return { ...values, name, tokenUrl, queueTimeout, resolved };
 }
 

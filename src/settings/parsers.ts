@@ -1,6 +1,7 @@
 import { isIPv6 } from 'node:net';
 import type { Address } from '../net/address.ts';
 import { hostOf, unbracket } from '../net/hosts.ts';
+import type { Rate } from '../pacing/budget.ts';
 
 /** Thrown by a parser. The message says what would do, and never quotes the input. */
 export class Invalid extends Error {}
@@ -164,16 +165,13 @@ export function formFields(text: string): URLSearchParams {
   return fields;
 }
 
-interface Rate {
-  count: number;
-  window: number;
-}
-
-export function rate(text: string): Rate | undefined {
+/** Undefined for `off`. */
+export function rates(text: string): Rate[] | undefined {
   if (/^(off|none|false)$/i.test(text)) return undefined;
-  const [, count, period = ''] = /^([1-9]\d{0,5}) *(?:\/|per) *(.+)$/i.exec(text) ?? [];
-  const window = toMilliseconds(/^[a-z]+$/i.test(period) ? `1${period}` : period);
-  if (!(window > 0 && window <= LONGEST_DURATION))
-    expected('requests per period, such as 100/min, 5/s or 20/10s; or off');
-  return { count: Number(count), window };
+  return text.split(',').map((entry) => {
+    const [, count, period = ''] = /^([1-9]\d{0,5}) *(?:\/|per)(.+)$/i.exec(entry.trim()) ?? [];
+    const window = toMilliseconds(period.trim().replace(/^(?=[a-z]+$)/i, '1'));
+    if (window > 0 && window <= LONGEST_DURATION) return { count: Number(count), window };
+    return expected('requests per period, such as 100/min or 20/10s; a list, such as 30/s,200/min; or off');
+  });
 }

@@ -70,7 +70,11 @@ function fromDocument(document: unknown, path: string, findings: Findings): Sett
 function asText(key: string, value: unknown): string | undefined {
   const isText = (item: unknown): item is string => typeof item === 'string';
   if (value === null || isText(value)) return value ?? '';
-  if (['subsite', 'allowedHosts', 'noProxy', 'renewOn'].includes(key) && Array.isArray(value) && value.every(isText)) {
+  if (
+    ['subsite', 'allowedHosts', 'noProxy', 'renewOn', 'rateLimit'].includes(key) &&
+    Array.isArray(value) &&
+    value.every(isText)
+  ) {
     return value.join(',');
   }
   if (key === 'tokenParams' && isObject(value) && Object.values(value).every(isText)) {

@@ -94,7 +94,7 @@ export const SETTINGS = {
   retryTimeout: {
     parse: parse.duration,
     default: '5s',
-    help: 'How long after its arrival a failing request is still tried again. 0 turns that off.',
+    help: 'For how long a failing request is tried again. 0 turns that off.',
   },
   renewOn: {
     parse: parse.statuses,
@@ -200,13 +200,13 @@ export const SETTINGS = {
     help: "That certificate's private key, without a passphrase. The file may change at any time.",
   },
   rateLimit: {
-    parse: parse.rate,
+    parse: parse.rates,
     default: 'off',
-    help: 'The most requests to send in any one period, such as 100/min.',
+    help: 'The most requests to send in any one period, such as 100/min. All limits of a list hold, as in 30/s,200/min.',
   },
   queueTimeout: {
     parse: parse.duration,
-    help: "The longest that a request queues under LI_RATE_LIMIT. By default the limit's period plus 5s, from 30s to 65s.",
+    help: 'The longest that a request queues under LI_RATE_LIMIT. By default its longest period plus 5s, from 30s to 65s.',
   },
   tokenFile: {
     parse: writablePath,

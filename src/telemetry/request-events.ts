@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { PROBLEMS, type Problem } from '../errors/problem.ts';
-import type { Trouble } from '../errors/trouble.ts';
+import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
+import { pauseUntil } from '../pacing/api-pause.ts';
 import { OBSTACLES, type Obstacle, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../recovery/history.ts';
 import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
@@ -50,6 +51,7 @@ export class RequestEvents {
   /** The same for the closing of an app's idle connection. */
   leak: Recurring | undefined;
 
+  #pause: Recurring | undefined;
   readonly #account: string;
   readonly #requestLevel: 'info' | 'debug';
   readonly #metrics: Metrics;
@@ -134,6 +136,13 @@ export class RequestEvents {
     const latest = this.#warnAgain(this.problems.get(code), detail, 'request failed', { code });
     this.problems.set(code, latest);
     this.#metrics.errors.inc({ account: this.#account, reason: code });
+  }
+
+  paused(duration: number): void {
+    const detail = `${pauseUntil(this.#clock.wall() + duration)}.`;
+    // A long pause is news also when a short one has just been told.
+    const last = duration < WARNING_INTERVAL ? this.#pause : undefined;
+    this.#pause = this.#warnAgain(last, detail, 'the API asked for a pause', { advice: LOWER_THE_LIMIT });
   }
 
   idleClosed(open: number): void {

@@ -1,8 +1,7 @@
 import { type Attributes, ROOT_CONTEXT, type Span, SpanKind, type Tracer, trace } from '@opentelemetry/api';
 import { codeOf } from '../errors/error-code.ts';
 import { PROBLEMS } from '../errors/problem.ts';
-import type { Attempt } from '../exchange/attempt.ts';
-import type { RequestTrace } from '../exchange/context.ts';
+import type { RequestTrace, TracedCall } from '../exchange/context.ts';
 import type { Outcome } from '../recovery/outcome.ts';
 import type { FinishedRequest } from '../telemetry/request-events.ts';
 import { markFailed } from './conventions.ts';
@@ -22,9 +21,9 @@ export class RequestSpan implements RequestTrace {
   readonly traceId: string;
   readonly #span: Span;
   readonly #parts: Parts;
-  readonly #openAttempts = new Map<Span, Attempt>();
+  readonly #openAttempts = new Map<Span, TracedCall>();
   #attempts = 0;
-  #lastAttempt: Attempt | undefined;
+  #lastAttempt: TracedCall | undefined;
   #errorCode: string | undefined;
 
   constructor(span: Span, parts: Parts) {
@@ -33,7 +32,7 @@ export class RequestSpan implements RequestTrace {
     this.#parts = parts;
   }
 
-  attempt(attempt: Attempt, reason: string | undefined): void {
+  attempt(attempt: TracedCall, reason: string | undefined): void {
     const { tracer, now, call } = this.#parts;
     const attributes = {
       ...call.attributes,
@@ -84,7 +83,12 @@ export class RequestSpan implements RequestTrace {
 }
 
 /** Ends the span of a call to the API. */
-export function endCall(span: Span, { answer, problem }: Attempt, outcome: Outcome | undefined, time?: number): void {
+export function endCall(
+  span: Span,
+  { answer, problem }: TracedCall,
+  outcome: Outcome | undefined,
+  time?: number,
+): void {
   const status = answer?.statusCode;
   span.setAttributes({ 'http.response.status_code': status, 'network.protocol.version': answer?.httpVersion });
   if (problem) markFailed(span, problem.code, problem.message);

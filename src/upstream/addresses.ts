@@ -6,7 +6,7 @@ import type { Clock } from '../time/clock.ts';
 /** An address that has failed is tried last for this long. */
 const MEMORY = 60_000;
 /** If every other address has failed this recently, the trouble is not one address's. */
-const JUST_NOW = 200;
+const SAME_MOMENT = 200;
 
 /** The addresses of one host, in the order in which to try them. */
 export class Addresses {
@@ -39,7 +39,7 @@ export class Addresses {
   demote(address: string): boolean {
     const now = this.#clock.now();
     if (this.#failedAt.has(address)) this.#failedAt.set(address, now);
-    return [...this.#failedAt.values()].some((at) => now - at > JUST_NOW);
+    return [...this.#failedAt.values()].some((at) => now - at > SAME_MOMENT);
   }
 }
 

@@ -7,7 +7,7 @@ import https from 'node:https';
 import { Readable } from 'node:stream';
 import { parseArgs } from 'node:util';
 import { certificate } from '../support/certificate.js';
-import { cleanUp } from '../support/cleanup.js';
+import { afterwards, cleanUp } from '../support/cleanup.js';
 import { call, keptAlive, open, serve } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { gate, sleep, times } from '../support/wait.js';
@@ -95,9 +95,19 @@ async function measure(name, tls) {
   const api = await serve(https.createServer({ ...tls, maxHeaderSize: MiB, keepAliveTimeout: 0 }, answer));
   const cgroup = values.limit && newCgroup(name);
   const inCgroup = cgroup ? ['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', cgroup] : [];
-  const env = { LI_UPSTREAM_URL: api.url, LI_CA_FILE: tls.file };
+  // In the emulator, hundreds of TLS handshakes take longer than the default allows.
+  const env = { LI_UPSTREAM_URL: api.url, LI_CA_FILE: tls.file, LI_CONNECT_TIMEOUT: '60s' };
   const sidecar = await spawnSidecar(env, [...inCgroup, process.execPath]);
   await sidecar.ready();
+
+  let buffers = 0;
+  const readBuffers = () => Number(/^sock (\d+)/m.exec(readFileSync(`${cgroup}/memory.stat`, 'utf8'))[1]);
+  const sampler =
+    cgroup &&
+    setInterval(() => {
+      buffers = Math.max(buffers, readBuffers());
+    }, 100);
+  afterwards(() => clearInterval(sampler));
 
   const outcomes = {};
   const count = (outcome) => {
@@ -149,12 +159,12 @@ async function measure(name, tls) {
   const meanwhile = await Promise.race([search(), sleep(QUIET, 'waits')]);
   stallOver.open();
   await sending;
-  const afterwards = await search();
+  const later = await search();
 
-  if (sidecar.isOver || afterwards !== 200) process.exitCode = 1;
-  if (sidecar.isOver) return [inWords(outcomes), meanwhile, 'killed', ''];
+  if (sidecar.isOver || later !== 200) process.exitCode = 1;
   const peak = cgroup ? Number(readFileSync(`${cgroup}/memory.peak`, 'utf8')) : memoryOf(sidecar.child.pid).peak;
-  return [inWords(outcomes), meanwhile, afterwards, Math.round(peak / MiB)];
+  const sizes = [peak, buffers].map((bytes) => Math.round(bytes / MiB) || '');
+  return [inWords(outcomes), meanwhile, sidecar.isOver ? 'killed' : later, ...sizes];
 }
 
 const inWords = (counts) =>
@@ -162,7 +172,7 @@ const inWords = (counts) =>
     .map(([name, count]) => `${count} ${name}`)
     .join(', ');
 const row = (cells) => console.log(`| ${cells.join(' | ')} |`);
-row(['load', 'sent', 'outcomes', 'a search meanwhile', 'and afterwards', 'peak memory, MiB']);
+row(['load', 'sent', 'outcomes', 'a search meanwhile', 'and afterwards', 'peak, MiB', 'socket buffers, MiB']);
 for (const name of names) {
   row([name, inWords(LOADS[name]), ...(await measure(name, await certificate()).finally(cleanUp))]);
 }

@@ -31,10 +31,10 @@ test('it passes with one token call and one search, and shows neither token nor 
   expect(stdout).not.toMatch(/token-1|huurrecht|MARK/);
 });
 
-test('it calls LI_TEST_PATH, and says when that is no witness or is off', async () => {
+test('it calls LI_TEST_PATH, and says when that does not work or is off', async () => {
   const api = await scriptedApi(answering(404));
-  expect((await check(api, [], { LI_TEST_PATH: '/ping' })).stdout).toMatch(/LI_TEST_PATH.*no witness/);
-  expect((await check(api, ['--path', '/other'])).stdout).not.toContain('witness');
+  expect((await check(api, [], { LI_TEST_PATH: '/ping' })).stdout).toMatch(/LI_TEST_PATH.*cannot show/);
+  expect((await check(api, ['--path', '/other'])).stdout).not.toContain('cannot show');
   expect(await check(api, [], { LI_TEST_PATH: 'off' })).toEqual({ code: 0, stdout: expect.stringContaining('is off') });
   expect(api.requests.map(({ url }) => url)).toEqual(['/ping', '/other']);
 });

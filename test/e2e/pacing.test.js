@@ -1,5 +1,6 @@
 import { connect } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
+import { busiestWindow } from '../support/traffic.js';
 import { accept, proxyTo, runSimulator } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
 
@@ -64,7 +65,7 @@ test('a request that cannot make it gets 429 with Retry-After; local answers cos
   expect(json).toMatchObject({
     status: 429,
     code: 'rate_limited',
-    detail: expect.stringContaining('LI_QUEUE_TIMEOUT'),
+    detail: expect.stringMatching(/^LI_RATE_LIMIT is used up.*LI_QUEUE_TIMEOUT/),
   });
   expect(Number(headers['retry-after'])).toBeGreaterThan(50);
   expect(api.requests).toHaveLength(1);
@@ -114,9 +115,75 @@ test("a 429 whose wait does not fit is passed on as the API's, and still holds t
   expect(api.requests).toHaveLength(1);
 });
 
-test('a second 429 is passed on', async () => {
+test.each([
+  ['without a rate limit', {}],
+  ['with one', ROOMY],
+  ['with one, and a short queue time-out', { ...ROOMY, LI_QUEUE_TIMEOUT: '100ms' }],
+])('a POST that gets 429 three times is served %s', async (_how, env) => {
+  const answer = (req, res) =>
+    api.requests.length <= 3 ? res.writeHead(429, { 'Retry-After': 0 }).end() : accept(req, res);
+  const { api, sidecar } = await proxyTo(answer, env);
+  expect((await sidecar.call('/x', { method: 'POST', body: 'b' })).status).toBe(200);
+  expect(`${api.requests[3].body}`).toBe('b');
+});
+
+test('a 429 that never ends is passed on after a bounded number of sends', async () => {
   const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(429, { 'Retry-After': '0' }).end(), ROOMY);
-  expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([429, 2]);
+  expect((await sidecar.call('/x')).status).toBe(429);
+  expect(api.requests.length).toBeGreaterThan(5);
+  expect(api.requests).toHaveAtMost('length', 12);
+});
+
+test('a request that has queued for longer than the window is still retried', async () => {
+  const answer = (req, res) => (api.requests.length === 3 ? res.writeHead(503).end() : accept(req, res));
+  const { api, sidecar } = await proxyTo(answer, { LI_RATE_LIMIT: '2/2s', LI_RETRY_TIMEOUT: '1s' });
+  expect(await times(3, async () => (await sidecar.call('/x')).status)).toEqual([200, 200, 200]);
+});
+
+test('a vendor that is stricter than our limit costs no request, and the advice is to lower the limit', async () => {
+  const simulator = await runSimulator({ rateLimit: { requests: 25, seconds: 1 } });
+  const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '200/min' });
+  expect(await times(90, async () => (await sidecar.call('/search')).status)).toEqual(Array(90).fill(200));
+  // The first wave alone earns 65.
+  expect(simulator.counts).toHaveAtMost('rateLimited', 80);
+  const advice = expect.stringMatching(/^Lower LI_RATE_LIMIT, or add a limit over a shorter period/);
+  expect(await sidecar.logged('the API asked for a pause')).toMatchObject({ level: 'warn', advice });
+  expect((await sidecar.admin('/status')).json.accounts[0].api.lastFailure).toMatchObject({
+    cause: expect.stringContaining('stricter'),
+    advice,
+  });
+});
+
+test('all limits of a list hold, and the page shows each', async () => {
+  const { api, sidecar } = await proxyTo(accept, { LI_RATE_LIMIT: '5/s,12/4s' });
+  expect(await times(16, async () => (await sidecar.call('/x')).status)).toEqual(Array(16).fill(200));
+  expect({ second: busiestWindow(api.requests, 1000), fourSeconds: busiestWindow(api.requests, 4000) }).toEqual({
+    second: 5,
+    fourSeconds: 12,
+  });
+  expect((await sidecar.admin('/')).text).toContain('At most 5 in 1s and 12 in 4s');
+});
+
+test('a long pause is told as the API asking for it, with its end, and is not blamed on our limit', async () => {
+  const { sidecar } = await proxyTo(
+    throttleOnce(() => ({ 'Retry-After': '21600' })),
+    ROOMY,
+  );
+  await sidecar.call('/x');
+  const { detail } = (await sidecar.call('/x')).json;
+  const { summary, findings, accounts, time } = (await sidecar.admin('/status')).json;
+  const told = /^The API has asked for a pause until \d{4}-\d\d-\d\d \d\d:\d\d:\d\d UTC/;
+  for (const text of [detail, summary, sidecar.lines('asked for a pause')[0].detail]) expect(text).toMatch(told);
+  expect(findings).toMatchObject([{ part: 'vendor', severity: 'degraded', affectsApp: true }]);
+  // A pause counts as an hour at most.
+  expect((Date.parse(accounts[0].pacing.pausedUntil) - Date.parse(time)) / 60_000).toBeCloseTo(60, 0);
+});
+
+test('a Retry-After that holds the Unix time of two seconds ahead pauses for that long', async () => {
+  const inTwoSeconds = () => ({ 'Retry-After': Math.floor(Date.now() / 1000) + 2 });
+  const { api, sidecar } = await proxyTo(throttleOnce(inTwoSeconds), ROOMY);
+  expect((await sidecar.call('/x')).status).toBe(200);
+  expect(api.requests[1].at - api.requests[0].at).toBeGreaterThanOrEqual(1000);
 });
 
 test('with pacing off a 429 passes through, and holds nothing', async () => {

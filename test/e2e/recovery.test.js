@@ -36,7 +36,7 @@ test('mixed faults in one request are all survived, and counted', async () => {
 test.each([
   ['POST', 503, {}],
   ['PATCH', 502, {}],
-  ['POST', 429, { 'Retry-After': '0' }],
+  ['GET', 408, { 'Retry-After': '30' }],
   ['GET', 500, {}],
   ['GET', 429, {}],
   ['GET', 503, { 'Retry-After': '30' }],

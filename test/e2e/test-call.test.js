@@ -1,5 +1,6 @@
 // The test call on real sockets. unit/recovery.test.js has the cases that take long, on a fake clock.
 import { systemClock } from '../../src/time/clock.ts';
+import { afterwards } from '../support/cleanup.js';
 import { call } from '../support/http.js';
 import { runCli, SIMULATOR_CREDENTIALS, spawnSimulator } from '../support/processes.js';
 import { runSidecar } from '../support/sidecar.js';
@@ -105,7 +106,7 @@ test('a path that is closed itself is named once, and then holds no request', as
   const slowedAt = now();
   now = () => slowedAt + (systemClock.now() - slowedAt) / 1000;
   await sidecar.call('/open');
-  await sidecar.logged('LI_TEST_PATH is no witness');
+  await sidecar.logged('LI_TEST_PATH fails');
   const counts = async () => ({
     retries: await sidecar.metric('retries_total', { reason: 'refused' }),
     testCalls: api.requests.filter(isTest).length,
@@ -113,7 +114,7 @@ test('a path that is closed itself is named once, and then holds no request', as
   const before = await counts();
   for (const path of ['/closed', '/open', '/closed', '/closed', '/open']) await sidecar.call(path);
   expect(await counts()).toEqual(before);
-  expect(sidecar.lines('no witness')).toHaveLength(1);
+  expect(sidecar.lines('LI_TEST_PATH fails')).toHaveLength(1);
   expect((await sidecar.admin('/status')).json.health).toBe('healthy');
 });
 
@@ -166,4 +167,26 @@ test('the simulator closes a share of its documents, and can block everything', 
   await simulator.tell({ blocked: true });
   const { status, headers } = await call(`${sidecar.url}/search`);
   expect([status, headers['content-type']]).toEqual([403, expect.stringContaining('html')]);
+});
+
+test('a closed document is sent three times at most while other documents always answer 503', async () => {
+  const { api, sidecar } = await proxyTo((req, res) =>
+    req.url === '/broken' ? res.writeHead(503).end() : closing()(req, res),
+  );
+  let count = 0;
+  const traffic = setInterval(() => sidecar.call(count++ % 10 < 3 ? '/broken' : '/open').catch(() => {}), 10);
+  afterwards(() => clearInterval(traffic));
+  await until(() => count > 30);
+  expect((await sidecar.call('/closed')).status).toBe(401);
+  expect({ sends: api.requests.filter(({ url }) => url === '/closed').length }).toHaveAtMost('sends', 3);
+});
+
+test('without a test path, nothing but 403 does not count as served', async () => {
+  const { sidecar } = await proxyTo((_req, res) => res.writeHead(403).end(), {
+    LI_TEST_PATH: 'off',
+    LI_RETRY_TIMEOUT: '0',
+  });
+  for (let round = 0; round < 5; round++) await sidecar.call('/x');
+  expect(await sidecar.metric('api_last_served_timestamp_seconds')).toBe(0);
+  expect((await sidecar.admin('/status')).json.accounts[0].api).toMatchObject({ state: 'unknown', lastServedAt: null });
 });

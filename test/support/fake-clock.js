@@ -9,7 +9,7 @@ export function fakeClock() {
     now: () => now,
     wall: () => 1_800_000_000_000 + now,
     after(delay, callback) {
-      const timer = { at: now + Math.max(0, delay), callback };
+      const timer = { at: now + (delay > 0 ? Math.max(delay, 1e-6) : 0), callback };
       timers.add(timer);
       return () => timers.delete(timer);
     },

@@ -35,3 +35,7 @@ export function steadyTraffic(sidecars) {
     },
   };
 }
+
+/** The most requests that a scripted API saw in any one window. */
+export const busiestWindow = (requests, window) =>
+  Math.max(...requests.map(({ at: from }) => requests.filter(({ at }) => at >= from && at < from + window).length));

@@ -1,9 +1,13 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { Budget } from '../../src/pacing/budget.ts';
+import { Pacer } from '../../src/pacing/pacer.ts';
 import { ApiHealth } from '../../src/recovery/api-health.ts';
 import { isServed } from '../../src/recovery/outcome.ts';
 import { Recovery } from '../../src/recovery/recovery.ts';
 import { RetryBudget } from '../../src/recovery/retry-budget.ts';
-import { Subsite } from '../../src/recovery/subsite.ts';
+import { TokenJudge } from '../../src/recovery/token-judge.ts';
 import { Secret } from '../../src/secrets/secret.ts';
+import { rates } from '../../src/settings/parsers.ts';
 import { seeded } from '../../src/simulator/seeded.ts';
 import { sleep, within } from '../../src/time/clock.ts';
 import { TokenCache } from '../../src/token/cache.ts';
@@ -13,31 +17,62 @@ import { fakeClock } from './fake-clock.js';
 
 export const WINDOW = 5000;
 export const CALL_TIME = 10;
+export const QUEUE_TIMEOUT = 30_000;
 export const TEST_PATH = '/test';
 const TROUBLE = { cause: 'Down.', advice: '' };
 const STATUSES = [403, 408, 502, 503, 504, 520, 524];
 
+/** The request on whose behalf the running code works, so that it can be charged for test calls and logins. */
+const cause = new AsyncLocalStorage();
+
 /**
  * A vendor that knows the truth: which tokens are dead, and which paths are closed or broken. `faults` maps a kind to
  * the time until which it holds: token, rejected, connect, reset, refuseAll, deadTokens (which stay dead), or a status.
+ * A call takes `callTime`, or up to `spread` times as long. Beyond `perSecond` calls in a second, the answer is 429.
  */
-function modelVendor(clock, random, { lifetime, callTime, ...traits }) {
+function modelVendor(clock, random, { lifetime, callTime, loginTime = callTime, spread = 1, ...traits }) {
   const knownFrom = new Map();
   const holds = (kind) => clock.now() < (vendor.faults[kind] ?? 0);
+  let accepted = [];
+  const isOverLimit = () => {
+    if (!vendor.perSecond) return false;
+    accepted = accepted.filter((at) => at > clock.now() - 1000);
+    return accepted.length >= vendor.perSecond || !accepted.push(clock.now());
+  };
+
+  /** The API checks the token first, and only what gets past that can have an effect. */
+  const judge = (request, token) => {
+    if (holds('connect')) return { kind: 'not sent', trouble: TROUBLE };
+    vendor.apiCalls++;
+    if (holds(403)) return { kind: 'answered', status: 403 };
+    if (isOverLimit()) return { kind: 'answered', status: 429, retryAfter: 1000 };
+    const isKnown = clock.now() >= knownFrom.get(token);
+    request.metRefuseAllAt = isKnown && holds('refuseAll') ? clock.now() : undefined;
+    if (!isKnown || holds('refuseAll') || vendor.closed.has(request.path)) return { kind: 'refused', status: 401 };
+    request.effects++;
+    const broken = vendor.broken.get(request.path);
+    if (holds('reset') || broken === 'reset') return { kind: 'reset', trouble: TROUBLE, isStale: random() < 0.5 };
+    return { kind: 'answered', status: broken ?? STATUSES.find(holds) ?? 200 };
+  };
+
   const vendor = {
     ...traits,
     faults: {},
     closed: new Set(),
-    /** From a path to the status that it always gets. */
+    /** From a path to the status that it always gets, or to 'reset'. */
     broken: new Map(),
     tokenCalls: [],
     apiCalls: 0,
     testCalls: 0,
+    throttled: 0,
+    /** When a test call was refused. */
+    refusedTests: [],
     revoke: () => knownFrom.clear(),
     async obtain() {
       const askedAt = clock.now();
       vendor.tokenCalls.push(askedAt);
-      await sleep(clock, callTime);
+      if (cause.getStore()) cause.getStore().logins++;
+      await sleep(clock, loginTime);
       if (holds('token') || holds('connect')) throw new TokenFailure({ step: 'TCP', ...TROUBLE });
       if (holds('rejected')) throw new TokenFailure({ step: 'credentials', ...TROUBLE });
       const token = { value: new Secret('token'), askedAt, lifetime };
@@ -45,69 +80,96 @@ function modelVendor(clock, random, { lifetime, callTime, ...traits }) {
       if (!holds('deadTokens')) knownFrom.set(token, clock.now() + vendor.tokenLag);
       return token;
     },
-    /** The API checks the token first, and only what gets past that can have an effect. */
     async answer(request, token) {
       const sentAt = clock.now();
       await sleep(clock, callTime);
-      const answer = (kind, status) => ({ kind, status, token, sentAt, answeredAt: clock.now(), took: callTime });
       if (!token) return { kind: 'no token' };
-      if (holds('connect')) return { kind: 'not sent', trouble: TROUBLE };
-      vendor.apiCalls++;
-      if (holds(403)) return answer('answered', 403);
-      // A refusal of a good token that is over before any test call has met it cannot be told from a closed document.
-      if (holds('refuseAll') && request.path === TEST_PATH) vendor.knownUntil = vendor.faults.refuseAll;
-      const isAboutToEnd = holds('refuseAll') && vendor.faults.refuseAll - clock.now() <= 2 * callTime;
-      request.isUnknowable = isAboutToEnd && vendor.knownUntil !== vendor.faults.refuseAll;
-      const isValid = clock.now() >= knownFrom.get(token) && !holds('refuseAll');
-      if (!isValid || vendor.closed.has(request.path)) return answer('refused', 401);
-      request.effects++;
-      if (holds('reset')) return { kind: 'reset', trouble: TROUBLE, isStale: random() < 0.5 };
-      return answer('answered', vendor.broken.get(request.path) ?? STATUSES.find(holds) ?? 200);
+      const outcome = judge(request, token);
+      if (outcome.status === 429) vendor.throttled++;
+      if (outcome.kind === 'refused' && request.path === TEST_PATH) vendor.refusedTests.push(clock.now());
+      const slowness = request.slowness ?? (spread > 1 ? callTime * (spread - 1) * random() : 0);
+      if (slowness) await sleep(clock, slowness);
+      return outcome.status ? { ...outcome, token, sentAt, answeredAt: clock.now() } : outcome;
     },
   };
   return vendor;
 }
 
-/** The real keeper and the real recovery on a fake clock, with a model in place of the network and the vendor. */
-export async function modelledSidecar({ seed = 1, hasTestPath = true, isShared = false, ...traits } = {}) {
+/** The real keeper, pacer and recovery on a fake clock, with a model in place of the network and the vendor. */
+export async function modelledSidecar({
+  seed = 1,
+  hasTestPath = true,
+  isShared = false,
+  rateLimit,
+  window = WINDOW,
+  ...traits
+} = {}) {
   const clock = fakeClock();
   const random = seeded(seed);
   const vendor = modelVendor(clock, random, { lifetime: 3_600_000, callTime: CALL_TIME, tokenLag: 0, ...traits });
-  const settings = { refreshAt: 0.5, tokenTimeout: 10_000, retryTimeout: WINDOW };
+  const settings = { refreshAt: 0.5, tokenTimeout: 10_000, retryTimeout: window };
   const cache = new TokenCache(clock);
   const keeper = new TokenKeeper({ subsite: 'LI', source: vendor, cache, settings, clock, random, onRenewal() {} });
   const log = [];
-  const health = new ApiHealth(WINDOW, clock, {
+  const health = new ApiHealth(window, clock, {
     troubleBegan: () => log.push('began'),
     troubleEnded: () => log.push('ended'),
   });
-  const testCall = (token) => {
-    vendor.testCalls++;
-    return vendor.answer({ path: TEST_PATH }, token);
+  const budget = rateLimit && new Budget(rates(rateLimit), clock);
+  const pacer = budget && new Pacer({ budget, queueTimeout: QUEUE_TIMEOUT, clock, onTurn() {}, onPause() {} });
+
+  /** One call, as `Exchange` and `Attempt` make it. Undefined when its turn would come after `deadline`. */
+  const callApi = async (request, arrivedAt, deadline, token, onPermit) => {
+    const permit = pacer && (await pacer.join(arrivedAt, deadline).outcome);
+    if (typeof permit === 'number') return undefined;
+    onPermit();
+    permit?.sent();
+    const outcome = await vendor.answer(request, token ?? keeper.current());
+    permit?.over();
+    if (outcome.status === 429) pacer?.hold(outcome.retryAfter);
+    return { ...outcome, wasPaced: pacer !== undefined };
   };
-  const subsite = new Subsite({
+  const testCall = async (token, arrivedAt) => {
+    const count = () => {
+      vendor.testCalls++;
+      if (cause.getStore()) cause.getStore().testCalls++;
+    };
+    return (await callApi({ path: TEST_PATH }, arrivedAt, undefined, token, count)) ?? { kind: 'abandoned' };
+  };
+  const judge = new TokenJudge({
     keeper,
     health,
-    testCall: hasTestPath ? testCall : undefined,
+    call: hasTestPath ? testCall : undefined,
     isShared,
-    window: WINDOW,
+    window,
     clock,
-    onUselessTestPath: () => log.push('no witness'),
+    onUselessPath: () => log.push('useless path'),
   });
-  const context = { settings, health, retryBudget: new RetryBudget(), clock, random };
+  const context = { settings, health, pacer, retryBudget: new RetryBudget(), clock, random };
 
   /** Starts a request, as an `Exchange` would. It gets `status` and `took` when it ends. */
-  const start = (path, method = 'GET') => {
-    const request = { path, method, arrivedAt: clock.now(), effects: 0, pausedUntil: 0, attempts: 0 };
+  const start = (path, method = 'GET', more = {}) => {
+    const arrivedAt = clock.now();
+    const counts = { effects: 0, pausedUntil: 0, sends: 0, testCalls: 0, logins: 0 };
+    const request = { path, method, arrivedAt, startedAt: arrivedAt, reasons: [], ...counts, ...more };
     const exchange = {
-      subsite,
-      arrivedAt: request.arrivedAt,
+      judge,
+      arrivedAt,
+      get startedAt() {
+        return request.startedAt;
+      },
+      get isClosed() {
+        return request.hasHungUp;
+      },
       isIdempotent: method === 'GET',
-      canSendAgain: true,
-      async send({ token = keeper.current() }) {
-        request.attempts++;
-        const outcome = await vendor.answer(request, token);
-        subsite.note(outcome);
+      canSendAgain: request.canSendAgain ?? true,
+      async send({ token, deadline, isRetry }) {
+        const latest = isRetry ? deadline : Math.max(deadline ?? 0, arrivedAt + QUEUE_TIMEOUT);
+        const outcome = await callApi(request, arrivedAt, latest, token, () => {
+          request.sends++;
+          if (deadline === undefined) request.startedAt = clock.now();
+        });
+        if (outcome) judge.note(outcome);
         return outcome;
       },
       async wait(work, limit, isPause) {
@@ -115,16 +177,25 @@ export async function modelledSidecar({ seed = 1, hasTestPath = true, isShared =
         if (isPause) request.pausedUntil = clock.now();
       },
     };
-    const events = { sentAgain() {}, saved() {}, gaveUp: (obstacle) => Object.assign(request, { obstacle }) };
+    const events = {
+      sentAgain: (reason) => request.reasons.push(reason),
+      saved() {},
+      gaveUp: (obstacle) => Object.assign(request, { obstacle }),
+    };
     context.retryBudget.refill();
-    (keeper.current() ? exchange.send({}) : Promise.resolve({ kind: 'no token' }))
-      .then((first) => (isServed(first) ? first : new Recovery(exchange, first, { ...context, events }).run()))
-      .then(({ kind, status = kind }) => Object.assign(request, { status, took: clock.now() - request.arrivedAt }));
+    cause.run(request, async () => {
+      let outcome = keeper.current() ? await exchange.send({}) : { kind: 'no token' };
+      if (outcome && !isServed(outcome)) outcome = await new Recovery(exchange, outcome, { ...context, events }).run();
+      Object.assign(request, {
+        status: outcome?.status ?? outcome?.kind ?? 'queue full',
+        took: clock.now() - arrivedAt,
+      });
+    });
     return request;
   };
   /** One request, to its end. */
-  const call = async (path, method) => {
-    const request = start(path, method);
+  const call = async (path, method, more) => {
+    const request = start(path, method, more);
     while (!request.status) await clock.advance(CALL_TIME);
     return request;
   };
@@ -140,6 +211,6 @@ export async function modelledSidecar({ seed = 1, hasTestPath = true, isShared =
     vendor.faults[kind] = Math.max(vendor.faults[kind] ?? 0, clock.now() + duration);
   };
   keeper.start();
-  await clock.advance(1000);
-  return { clock, vendor, health, subsite, log, start, call, traffic, fail, revoke: vendor.revoke };
+  await clock.advance(1000 + (traits.loginTime ?? 0));
+  return { clock, vendor, health, judge, log, start, call, traffic, fail, revoke: vendor.revoke };
 }

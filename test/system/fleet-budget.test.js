@@ -7,6 +7,7 @@ import { fakeClock } from '../support/fake-clock.js';
 import { call, connect } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
+import { busiestWindow } from '../support/traffic.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
 
@@ -25,8 +26,6 @@ async function startFleet(size, env) {
   };
 }
 
-const busiestWindow = (requests, window) =>
-  Math.max(...requests.map(({ at: from }) => requests.filter(({ at }) => at >= from && at < from + window).length));
 const statusesOf = async (answers) => [...new Set((await answers).map(({ status }) => status))];
 
 test('the API never sees more than the budget in any window, from all replicas together', async () => {
@@ -69,7 +68,30 @@ test("a 429 to one replica holds the others' queues too", async () => {
   api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
   await call(replicas[0].url);
   api.onRequest = accept;
-  expect((await call(replicas[1].url)).json.code).toBe('rate_limited');
+  const refusal = { code: 'rate_limited', detail: expect.stringContaining('The API has asked for a pause') };
+  expect((await call(replicas[1].url)).json).toMatchObject(refusal);
+});
+
+test('all limits of a list hold for the replicas together', async () => {
+  const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '5/s,12/4s' });
+  expect(await statusesOf(times(21, (index) => call(replicas[index % 3].url)))).toEqual([200]);
+  expect({ second: busiestWindow(api.requests, 1000), fourSeconds: busiestWindow(api.requests, 4000) }).toEqual({
+    second: 5,
+    fourSeconds: 12,
+  });
+});
+
+test('a vendor that is stricter than the limit costs the replicas no request', async () => {
+  const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '200/min' });
+  const served = [];
+  api.onRequest = (req, res) => {
+    if (served.filter(({ at }) => at > req.at - 1000).length >= 25)
+      return res.writeHead(429, { 'Retry-After': 1 }).end();
+    served.push(req);
+    res.end();
+  };
+  expect(await statusesOf(times(90, (index) => call(replicas[index % 3].url)))).toEqual([200]);
+  expect(api.requests).toHaveAtMost('length', 90 + 65 + 15);
 });
 
 test.each(['SIGKILL', 'SIGSTOP'])(
@@ -99,9 +121,9 @@ test("a replica's tickets keep their order in the line, however late each reache
   const secret = { current: new Secret('made-up') };
   const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost') };
   const clock = fakeClock();
-  const budget = new SharedBudget({ link, settings, rate: { count: 1, window: 1000 }, clock });
+  const budget = new SharedBudget({ link, settings, rates: [{ count: 1, window: 1000 }], clock });
   await budget.ask({ id: 2, arrivedAt: 0 }, false);
   // Time passes for Redis and not for the replica, as when a command is held up on its way.
   await sleep(20);
-  expect(await budget.ask({ id: 1, arrivedAt: 0 }, true)).toBe(0);
+  expect(await budget.ask({ id: 1, arrivedAt: 0 }, true)).toEqual({ wait: 0, pause: 0 });
 });

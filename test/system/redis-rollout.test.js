@@ -87,5 +87,5 @@ test('a token and a used budget, as the first release stored them, are found and
   afterwards(() => fleet.link.stop());
   await fleet.link.start();
   expect((await store.look()).token).toMatchObject({ token: 'made-up-token', lifetime: 3_600_000 });
-  expect(await budget.ask({ id: 1, arrivedAt: systemClock.now() }, true)).toBeGreaterThan(0);
+  expect((await budget.ask({ id: 1, arrivedAt: systemClock.now() }, true)).wait).toBeGreaterThan(0);
 });

@@ -4,9 +4,15 @@ import { Pacer } from '../../src/pacing/pacer.ts';
 import { fakeClock, SEEDED } from '../support/fake-clock.js';
 
 /** `send` records when the API sees a request, which is `connectTime` after its turn; or that it was refused. */
-function startPacer(count, window, queueTimeout) {
+function startPacer(count, window, queueTimeout, ...more) {
   const clock = fakeClock();
-  const pacer = new Pacer({ budget: new Budget({ count, window }, clock), queueTimeout, clock, onTurn() {} });
+  const pacer = new Pacer({
+    budget: new Budget([{ count, window }, ...more], clock),
+    queueTimeout,
+    clock,
+    onTurn() {},
+    onPause() {},
+  });
   const turns = [];
   const seen = [];
   const refused = [];
@@ -95,4 +101,26 @@ test('for any arrivals and connect times, no window holds more than the budget',
     expect(seen.length + refused.length).toBe(arrivals.length);
   });
   await fc.assert(property, SEEDED);
+});
+
+test('all limits of a list hold, and no request waits longer than they ask', async () => {
+  const { clock, send, seen } = startPacer(2, 1000, 30_000, { count: 5, window: 4000 });
+  for (const name of 'abcdefgh') send(name);
+  await clock.advance(10_000);
+  expect(Object.fromEntries(seen)).toEqual({ a: 0, b: 0, c: 1000, d: 1000, e: 2000, f: 4000, g: 4000, h: 5000 });
+});
+
+test.each([
+  ['at just under the pace that the API accepted', 25, 1000, [23, 23]],
+  ['more slowly after a longer pause', 25, 2000, [12, 11]],
+  ['ever faster if the API accepted nothing', 0, 1000, [3, 5]],
+])('after a pause, the queue leaves %s', async (_how, accepted, pause, inEachSecond) => {
+  const { clock, pacer, send, seen } = startPacer(1000, 1000, 30_000);
+  for (let index = 0; index < accepted + 10; index++) send(index);
+  await clock.advance(10);
+  for (let index = 0; index < 10; index++) pacer.hold(pause);
+  for (let index = 0; index < 100; index++) send('later');
+  await clock.advance(pause + 2000);
+  const sentIn = (second) => seen.filter(([, at]) => Math.floor((at - 10 - pause) / 1000) === second).length;
+  expect([sentIn(0), sentIn(1)]).toEqual(inEachSecond);
 });

@@ -219,6 +219,28 @@ describe('closed documents', () => {
     expect([statuses(open), statuses(closed)]).toEqual([[200], [401]]);
   });
 
+  test.each([503, 'reset'])(
+    'are sent three times at most while three in ten requests always get %s',
+    async (failure) => {
+      for (const isShared of [false, true]) {
+        const { vendor, start, clock } = await warm({ isShared });
+        vendor.closed.add('/closed');
+        vendor.broken.set('/broken', failure);
+        const closed = [];
+        for (let index = 0; index < 900; index++) {
+          start(index % 10 < 3 ? '/broken' : '/search');
+          if (index % 150 === 100) closed.push(start('/closed'));
+          await clock.advance(10);
+        }
+        expect(statuses(closed)).toEqual([401]);
+        for (const request of closed) {
+          expect(request).toHaveAtMost('sends', 3);
+          expect(request).toHaveAtMost('took', 1500);
+        }
+      }
+    },
+  );
+
   test('200 in a row cost one login, and stop no renewal', async () => {
     const { vendor, call, revoke } = await warm();
     vendor.closed.add('/closed');
@@ -245,10 +267,10 @@ describe('closed documents', () => {
   });
 
   test('are passed on promptly while the token endpoint is down, and the token is not called refused', async () => {
-    const { vendor, subsite, call, fail } = await warm();
+    const { vendor, judge, call, fail } = await warm();
     vendor.closed.add('/closed');
     fail('token', 60_000);
-    expect([slowest(await inTurn(5, () => call('/closed'))) < 1000, subsite.tokenState]).toEqual([true, 'valid']);
+    expect([slowest(await inTurn(5, () => call('/closed'))) < 1000, judge.tokenState]).toEqual([true, 'valid']);
   });
 
   test('a new one is not taken for closed when its new token is revoked during an outage', async () => {
@@ -262,7 +284,7 @@ describe('closed documents', () => {
   });
 });
 
-describe('without a witness', () => {
+describe('without a test path that works', () => {
   test.each([
     ['is closed', (vendor) => vendor.closed.add(TEST_PATH)],
     ['is not there', (vendor) => vendor.broken.set(TEST_PATH, 404)],
@@ -271,7 +293,7 @@ describe('without a witness', () => {
     spoil(sidecar.vendor);
     const { open, closed } = await crawl(sidecar, 150, []);
     expect([statuses(open), statuses(closed), slowest(closed.slice(1)) < 300]).toEqual([[200], [401], true]);
-    expect(sidecar.log.filter((line) => line === 'no witness')).toHaveLength(1);
+    expect(sidecar.log.filter((line) => line === 'useless path')).toHaveLength(1);
     expect([sidecar.health.state, sidecar.vendor.tokenCalls.length <= 11]).toEqual(['ok', true]);
   });
 
@@ -279,22 +301,22 @@ describe('without a witness', () => {
     const sidecar = await modelledSidecar();
     sidecar.vendor.broken.set(TEST_PATH, status);
     const { open, closed } = await crawl(sidecar, 150, []);
-    expect([statuses(open), slowest(closed.slice(15)) < 300, sidecar.subsite.witness.isUsable]).toEqual([
+    expect([statuses(open), slowest(closed.slice(15)) < 300, sidecar.judge.testCalls.areUsable]).toEqual([
       [200],
       true,
       false,
     ]);
   });
 
-  test.each([500, 503])('one that answers %d for three seconds stays a witness', async (status) => {
+  test.each([500, 503])('one that answers %d for three seconds stays in use', async (status) => {
     const sidecar = await modelledSidecar();
     sidecar.vendor.broken.set(TEST_PATH, status);
     sidecar.clock.after(3000, () => sidecar.vendor.broken.delete(TEST_PATH));
     const { open } = await crawl(sidecar, 150);
-    expect([statuses(open), sidecar.log.includes('no witness')]).toEqual([[200], false]);
+    expect([statuses(open), sidecar.log.includes('useless path')]).toEqual([[200], false]);
   });
 
-  test('it is a witness again once it is served', async () => {
+  test('it is used again once it is served', async () => {
     const sidecar = await modelledSidecar();
     sidecar.vendor.closed.add(TEST_PATH);
     await crawl(sidecar, 150, []);
@@ -334,6 +356,16 @@ describe('new tokens', () => {
       }
     },
   );
+
+  test('that lag are waited for, although a test call was refused long ago and nothing has been served since', async () => {
+    const { vendor, fail, revoke, traffic, call, clock } = await warm({ tokenLag: 300 });
+    fail('deadTokens', 20_000);
+    revoke();
+    await traffic(2000, 100);
+    await clock.advance(60_000);
+    expect(await call('/search')).toMatchObject({ status: 200 });
+    expect(vendor.refusedTests.length).toBeGreaterThan(0);
+  });
 
   test.each([50, 500, 3000])('that are dead for 25 s are got over soon, at one request in %d ms', async (gap) => {
     const { vendor, health, fail, revoke, traffic, call, clock } = await warm();

@@ -109,7 +109,7 @@ test('the example file loads, with paths from its own folder, also with its comm
 
   writeFileSync(LI_CONFIG, example.replace(/^# (?=\w+:| {2})/gm, ''));
   const { accounts } = await loadSettings([], { LI_CONFIG });
-  expect(accounts.map((each) => [each.name, secretOf(each), each.rateLimit.count])).toEqual([
+  expect(accounts.map((each) => [each.name, secretOf(each), each.rateLimit[0].count])).toEqual([
     ['research', 'redis://research', 100],
     ['intake', 'redis://intake', 20],
   ]);

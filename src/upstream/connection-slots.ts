@@ -9,7 +9,7 @@ interface Place {
 }
 
 /** LI_MAX_CONNECTIONS: lets so many requests have a connection, and keeps the others waiting in order. */
-export class Line {
+export class ConnectionSlots {
   readonly #patience: number;
   readonly #clock: Clock;
   /** A request that is sent again has waited before, and goes first. */
@@ -81,5 +81,24 @@ export class Line {
       else soonest = Math.min(soonest, left);
     }
     if (this.length > 0) this.#cancelCheck = this.#clock.after(soonest, () => this.#dismissStuck());
+  }
+}
+
+/**
+ * A slot that one call has taken. It goes back when the call is done with its connection and the app with the answer:
+ * an answer that the app is slow to read keeps its slot, which bounds the memory in such answers.
+ */
+export class TakenSlot {
+  readonly #slots: ConnectionSlots;
+  readonly #isInUse = { connection: true, answer: true };
+
+  constructor(slots: ConnectionSlots) {
+    this.#slots = slots;
+  }
+
+  doneWith(part: 'connection' | 'answer'): void {
+    if (!this.#isInUse[part]) return;
+    this.#isInUse[part] = false;
+    if (!this.#isInUse.connection && !this.#isInUse.answer) this.#slots.release();
   }
 }

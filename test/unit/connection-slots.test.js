@@ -1,9 +1,9 @@
-import { Line } from '../../src/upstream/line.ts';
+import { ConnectionSlots } from '../../src/upstream/connection-slots.ts';
 import { fakeClock } from '../support/fake-clock.js';
 
 function fullLine() {
   const clock = fakeClock();
-  const line = new Line(1, 1000, clock);
+  const line = new ConnectionSlots(1, 1000, clock);
   const told = [];
   const join = (name, isReturning = false) => {
     const waiter = (isGranted) => told.push(`${name} ${isGranted}`);
