@@ -8,6 +8,7 @@ import { type Clock, within } from '../time/clock.ts';
 import { VERSION } from '../version.ts';
 import { Addresses } from './addresses.ts';
 import { dial } from './dial.ts';
+import { revealReset } from './hidden-reset.ts';
 import {
   ConnectError,
   type ConnectStage,
@@ -134,8 +135,9 @@ export class Connector extends EventEmitter<ConnectorEvents> {
     };
     const addresses = await this.addresses.lookUp();
     turnTo('TCP');
-    progress.socket = await dial(addresses, portOf(proxy ?? url), signal);
-    progress.address = progress.socket.remoteAddress;
+    const tcp = await dial(addresses, portOf(proxy ?? url), signal);
+    progress.socket = tcp;
+    progress.address = tcp.remoteAddress;
     if (proxy) {
       turnTo('tunnel');
       if (proxy.protocol === 'https:') progress.socket = await this.#secure(progress.socket, proxy);
@@ -143,9 +145,9 @@ export class Connector extends EventEmitter<ConnectorEvents> {
       progress.schemes = headers['proxy-authenticate'];
       if (statusCode < 200 || statusCode > 299) throw Object.assign(new Error('No tunnel'), { code: statusCode });
     }
-    if (url.protocol === 'http:') return progress.socket;
+    if (url.protocol === 'http:') return revealReset(progress.socket, tcp);
     turnTo('TLS');
-    return this.#secure(progress.socket, url);
+    return revealReset(await this.#secure(progress.socket, url), tcp);
   }
 
   async #secure(socket: Socket, peer: URL): Promise<Socket> {
