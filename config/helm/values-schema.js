@@ -34,6 +34,7 @@ export const chartSettings = {
     variable: name.variable,
     secret: name.secret || undefined,
     takesOff: (!isTwin(name) && takesOff(name.setting)) || undefined,
+    isOctal: name.setting === SETTINGS.tokenFileMode || undefined,
     // The variable that names a file with the value. Unlike a variable with the value itself, that follows the Secret.
     fileVariable: name.setting.followed ? name.variable : NAMES.find(({ key }) => key === `${name.key}File`)?.variable,
   })),

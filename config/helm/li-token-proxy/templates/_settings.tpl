@@ -60,6 +60,9 @@ Gives YAML with env, mountsSecret (whether any variable names a file of the Secr
     {{- end -}}
   {{- else if and (kindIs "bool" $value) (not $value) (first .).takesOff -}}
     off
+  {{- else if and (first .).isOctal (regexMatch "^[0-9]+$" (toJson $value)) (not (regexMatch "^[46][046][04]$" (toJson $value))) -}}
+    {{- /* Helm reads a bare 0640 as 416. No mode that the sidecar takes turns into the digits of another that way. */ -}}
+    {{- printf "%04o" (int $value) -}}
   {{- else -}}
     {{- /* Go would print a large number with an exponent. */ -}}
     {{- toJson $value -}}

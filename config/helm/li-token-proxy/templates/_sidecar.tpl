@@ -52,6 +52,7 @@ Helm loads no template of a dependency that its condition switches off, so the p
   ports:
     - name: li-admin
       containerPort: {{ include "li-token-proxy.adminPort" . }}
+  terminationMessagePolicy: FallbackToLogsOnError
   {{- /* config/kubernetes/sidecar gives the reasons for these figures, and a test compares the two. */}}
   {{- if eq .Values.probes "http" }}
   startupProbe:
@@ -67,13 +68,13 @@ Helm loads no template of a dependency that its condition switches off, so the p
     exec:
       command: {{ concat $wait (list "--timeout" "20s") | toJson }}
     periodSeconds: 1
-    timeoutSeconds: 30
+    timeoutSeconds: 50
     failureThreshold: 30
   livenessProbe:
     exec:
       command: {{ concat $wait (list "--timeout" "0s") | toJson }}
     periodSeconds: 30
-    timeoutSeconds: 10
+    timeoutSeconds: 30
   {{- end }}
   resources:
     {{- include "li-token-proxy.resources" . | nindent 4 }}

@@ -39,7 +39,10 @@ spec:
             # This one has no login and shows no secret. A NetworkPolicy can narrow who reaches it.
             - name: li-admin
               containerPort: 8643
+          # If the sidecar exits with an error, kubectl describe shows its last words, such as which setting is bad.
+          terminationMessagePolicy: FallbackToLogsOnError
           # Passes with the first token, or after 10 s of an outage. Rejected credentials stop a rollout here.
+          # LI_START_WITHOUT_TOKEN changes that.
           startupProbe:
             httpGet: { path: /startupz, port: li-admin }
             periodSeconds: 1

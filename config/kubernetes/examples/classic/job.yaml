@@ -38,7 +38,10 @@ spec:
             # This one has no login and shows no secret. A NetworkPolicy can narrow who reaches it.
             - name: li-admin
               containerPort: 8643
+          # If the sidecar exits with an error, kubectl describe shows its last words, such as which setting is bad.
+          terminationMessagePolicy: FallbackToLogsOnError
           # Passes with the first token, or after 10 s of an outage. Rejected credentials stop a rollout here.
+          # LI_START_WITHOUT_TOKEN changes that.
           startupProbe:
             httpGet: { path: /startupz, port: li-admin }
             periodSeconds: 1
@@ -77,6 +80,9 @@ spec:
             - name: LI_CLIENT_SECRET_FILE
               value: /etc/li-token-proxy/client-secret
             # end copy
+            # The job cannot work without a token, so it also waits through an outage.
+            - name: LI_START_WITHOUT_TOKEN
+              value: never
             # Allows stop, from inside the pod only.
             - name: LI_QUITQUITQUIT
               value: "true"
@@ -89,6 +95,9 @@ spec:
               import { spawnSync } from 'node:child_process';
               // On failure too: while the sidecar runs, the Job does not end.
               process.on('exit', () => spawnSync(process.execPath, ['/app/dist/cli.js', 'stop']));
+              // When postStart gives up, after 60 s, the kubelet stops the sidecar and starts the app all the same.
+              const started = await fetch('http://localhost:8643/startupz').catch(() => {});
+              if (!started?.ok) throw new Error('The sidecar got no token.');
               const answer = await fetch(process.env.LI_ENDPOINT + '/search?q=huurrecht&rows=1');
               console.log('The search got', answer.status);
               process.exit(answer.ok ? 0 : 1);

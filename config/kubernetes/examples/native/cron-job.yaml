@@ -8,7 +8,7 @@ spec:
   schedule: "0 3 * * *"
   jobTemplate:
     spec:
-      # With rejected credentials the pod would wait for ever. Make this longer than your job takes.
+      # Without a token the pod would wait for ever. Make this longer than your job takes.
       activeDeadlineSeconds: 3600
       template:
         metadata:
@@ -35,7 +35,10 @@ spec:
                 # This one has no login and shows no secret. A NetworkPolicy can narrow who reaches it.
                 - name: li-admin
                   containerPort: 8643
+              # If the sidecar exits with an error, kubectl describe shows its last words, such as which setting is bad.
+              terminationMessagePolicy: FallbackToLogsOnError
               # Passes with the first token, or after 10 s of an outage. Rejected credentials stop a rollout here.
+              # LI_START_WITHOUT_TOKEN changes that.
               startupProbe:
                 httpGet: { path: /startupz, port: li-admin }
                 periodSeconds: 1
@@ -73,7 +76,10 @@ spec:
                   value: /etc/li-token-proxy/client-id
                 - name: LI_CLIENT_SECRET_FILE
                   value: /etc/li-token-proxy/client-secret
-              # end copy
+                # end copy
+                # The job cannot work without a token, so it also waits through an outage.
+                - name: LI_START_WITHOUT_TOKEN
+                  value: never
           containers:
             # Put your app here. This stand-in borrows the sidecar's image for its Node.
             - name: app

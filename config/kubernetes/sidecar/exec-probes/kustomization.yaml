@@ -5,7 +5,7 @@
 # - With Istio's CNI plugin and an ordinary proxy container, no traffic leaves the pod until the proxy runs. The sidecar
 #   then lets the pod start after 10 s without a token, and fetches one later. Wrong credentials do not hold that rollout.
 # - Both probes ask whether the sidecar has started. So one that has never had a token, and whose credentials are
-#   rejected, is restarted. One that has had a token is not.
+#   rejected, is restarted, unless LI_START_WITHOUT_TOKEN is always. One that has had a token is not.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:

@@ -6,7 +6,8 @@
     # One process that keeps asking costs less than a new one each second.
     exec: { command: [/nodejs/bin/node, /app/dist/cli.js, wait, --timeout, 20s] }
     periodSeconds: 1
-    timeoutSeconds: 30
+    # Both time-outs leave 30 s for Node to start. On a busy node the probe gets only the CPU that the sidecar requests.
+    timeoutSeconds: 50
     # Ten minutes, as with the HTTP probe.
     failureThreshold: 30
 # This one too: your own init containers may keep Istio's proxy waiting for longer than a liveness probe may fail.
@@ -16,4 +17,4 @@
     exec: { command: [/nodejs/bin/node, /app/dist/cli.js, wait, --timeout, 0s] }
     # Seldom, because each probe is a Node process. It adds about 20 MiB while it runs, by Docker's count on Node 24.
     periodSeconds: 30
-    timeoutSeconds: 10
+    timeoutSeconds: 30
