@@ -14,7 +14,7 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 30
     container:
-      # Debian, whose packages .ci/install-tools names, with the oldest Node that is supported.
+      # Debian, whose packages .ci/install-tools names. The tests run on the Node 20, 24 and 26 that it installs.
       image: node:20-bookworm
       # The image test mounts file systems. --init collects the processes that tests leave to end.
       options: --privileged --init
@@ -30,12 +30,38 @@ jobs:
         with:
           micromamba-binary-path: /usr/local/bin/micromamba
           init-shell: none
-      - run: bash .ci/run
+      # The runners have cgroup v2, on which .ci/cluster does not start. The next job runs those tests.
+      - run: bash .ci/run --no-cluster
+
+  cluster:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    env:
+      CLUSTER_CONTEXT: kind-li-test
+      CLUSTER_LOAD_IMAGE: kind load image-archive --name li-test
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+          # The rolling update starts from an earlier release.
+          fetch-depth: 0
+      - uses: mamba-org/setup-micromamba@v3
+        with:
+          micromamba-binary-path: /usr/local/bin/micromamba
+          init-shell: none
+      - run: bash .ci/install-tools --for-own-cluster
+      - run: echo "$PWD/.tools/conda/bin" >>"$GITHUB_PATH"
+      - run: npm ci --ignore-scripts
+      # Only building the images needs root. Git lets root read a checkout that belongs to the user of sudo.
+      - run: sudo env "PATH=$PATH" node test/cluster/build-images.js "$RUNNER_TEMP/images"
+      # The runner's image has kind.
+      - run: kind create cluster --name li-test --wait 5m
+      - run: CLUSTER_IMAGES=$RUNNER_TEMP/images npm run test:cluster
 
   # A tag such as v0.1.0 publishes the image under the repository's name.
   publish:
     if: github.ref_type == 'tag'
-    needs: test
+    needs: [test, cluster]
     runs-on: ubuntu-latest
     timeout-minutes: 20
     permissions:

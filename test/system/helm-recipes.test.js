@@ -1,12 +1,21 @@
 // Follows the Helm steps of docs/kubernetes.md word for word, on the charts that people have.
-import { appendFileSync, cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { ROOT, tempFile, tempFolder } from '../support/files.js';
-import { helm, parentChart, renderAll } from './support/helm.js';
+import { tempFile, tempFolder } from '../support/files.js';
+import {
+  addSidecar,
+  edit,
+  editTemplate,
+  freshChart,
+  helm,
+  makeClassic,
+  parentChart,
+  renderAll,
+} from './support/helm.js';
 import { validate } from './support/kubernetes-schema.js';
 import { countSidecars, fromManual, snippet } from './support/manual.js';
-import { containersOf, sidecarOf, templateOf } from './support/pod.js';
 import { output } from './support/programs.js';
+import { containersOf, sidecarOf, templateOf } from './support/workload.js';
 
 const CACHE = { volumes: [{ name: 'cache', emptyDir: {} }], volumeMounts: [{ name: 'cache', mountPath: '/cache' }] };
 const OFF = { 'li-token-proxy': { enabled: false } };
@@ -15,29 +24,6 @@ const MONITORED = fromManual('values.yaml, for monitoring');
 const ofKind = (manifests, kind) => manifests.filter((each) => each.kind === kind);
 const deploymentOf = async (chart, values) => ofKind(await renderAll(chart, values), 'Deployment')[0];
 const namesOf = (list) => list.map((each) => each.name ?? each.metadata.name);
-
-function edit(chart, file, place, text) {
-  const before = readFileSync(join(chart, file), 'utf8');
-  expect(before).toMatch(place);
-  writeFileSync(
-    join(chart, file),
-    before.replace(place, (found) => text.replace('$&', found)),
-  );
-}
-const editTemplate = (chart, place, text) => edit(chart, 'templates/deployment.yaml', place, text);
-
-async function freshChart(name = 'my-app', folder = tempFolder()) {
-  await helm('create', join(folder, name));
-  return join(folder, name);
-}
-
-async function addSidecar(chart) {
-  cpSync(join(ROOT, 'config/helm/li-token-proxy'), join(chart, '../li-token-proxy'), { recursive: true });
-  for (const file of ['Chart.yaml', 'values.yaml']) appendFileSync(join(chart, file), snippet(file));
-  editTemplate(chart, /^ *{{- with .Values.volumes }}\n/m, snippet('templates/deployment.yaml'));
-  expect(await countSidecars('helm dependency update', chart)).toBe(1);
-  return chart;
-}
 
 function addPodLabels(chart) {
   editTemplate(chart, /^ {6}labels:\n/m, `$&${snippet('templates/deployment.yaml, for monitoring')}`);
@@ -113,8 +99,7 @@ describe('a chart from helm create', () => {
 
   test('on an older cluster has the sidecar first, and steers the OpenTelemetry Operator to the app', async () => {
     const chart = await addSidecar(await freshChart());
-    editTemplate(chart, /^ *initContainers:\n.*\n/m, '');
-    editTemplate(chart, /^ *containers:\n/m, snippet('templates/deployment.yaml, for older clusters'));
+    makeClassic(chart);
     const deployment = await deploymentOf(chart, fromManual('values.yaml, for older clusters'));
     validate(deployment);
     const { metadata, spec } = templateOf(deployment);

@@ -5,8 +5,8 @@ import { classicDeployment, helm, parentChart, render, rendered } from './suppor
 import { validate } from './support/kubernetes-schema.js';
 import { example, patched } from './support/kustomize.js';
 import { fromManual } from './support/manual.js';
-import { sidecarOf, templateOf } from './support/pod.js';
 import { readSource } from './support/programs.js';
+import { sidecarOf, templateOf } from './support/workload.js';
 
 const CHART = 'config/helm/li-token-proxy';
 const MONITORING = { podMonitor: { enabled: true }, prometheusRule: { enabled: true }, dashboard: { enabled: true } };
@@ -38,11 +38,13 @@ describe('the container', () => {
 
   test.each([
     ['Deployment', {}],
-    ['Job', { quitquitquit: true }],
+    ['Job', { quitquitquit: true, startWithoutToken: 'never' }],
   ])("is the classic %s example's, as a classic sidecar", async (kind, settings) => {
     const image = { repository: 'li-token-proxy', tag: 'local' };
     const deployment = await classicDeployment({ image, settings });
-    expect(templateOf(deployment).spec.containers[0]).toEqual(sidecarOf(await example('examples/classic', kind)));
+    const inAnyOrder = (container) => ({ ...container, env: variablesOf(container) });
+    const reference = sidecarOf(await example('examples/classic', kind));
+    expect(inAnyOrder(templateOf(deployment).spec.containers[0])).toEqual(inAnyOrder(reference));
   });
 
   test('takes a tag, a digest, resources and a security context', async () => {
@@ -111,6 +113,19 @@ describe('settings', () => {
       LI_SUBSITE: 'LI,12345678',
     });
     expect(await runCli(['config'], { ...variables, LI_CLIENT_SECRET: 'made-up' })).toMatchObject({ code: 0 });
+  });
+
+  test.each([
+    ['0640', '0640'],
+    ['0600', '0600'],
+    ['0400', '0400'],
+    ['0o660', '0660'],
+    ['"0640"', '0640'],
+    ['640', '640'],
+    ['0777', '0777'],
+  ])('the file mode %s reaches the sidecar as %s', async (written, expected) => {
+    const { Deployment } = await render(parentChart(), `li-token-proxy: { settings: { tokenFileMode: ${written} } }`);
+    expect(variablesOf(sidecarOf(Deployment)).LI_TOKEN_FILE_MODE).toBe(expected);
   });
 
   test('the probes and the PodMonitor follow a moved admin port', async () => {

@@ -132,7 +132,7 @@ test('its user is a number, and its labels and version are those of the package'
   expect(await buildah('run', image.container, '--', ...image.config.Entrypoint, '--version')).toBe(manifest.version);
 });
 
-test('it is configured as the compose and Kubernetes tests assume', () => {
+test('it is configured as the compose tests assume', () => {
   expect(image.config).toMatchObject({
     Entrypoint: IMAGE.entrypoint,
     Cmd: IMAGE.args,

@@ -3,20 +3,16 @@ import { join } from 'node:path';
 import { parse } from 'yaml';
 import { duration } from '../../src/settings/parsers.ts';
 import { SETTINGS } from '../../src/settings/table.ts';
-import { ROOT } from '../support/files.js';
-import { call, readMetric } from '../support/http.js';
-import { launchCli } from '../support/processes.js';
-import { runRedis } from '../support/redis.js';
+import { ROOT, secretVolume } from '../support/files.js';
+import { call } from '../support/http.js';
+import { launch, runCli, spawnSidecar } from '../support/processes.js';
 import { runSimulator } from '../support/upstreams.js';
-import { until } from '../support/wait.js';
 import { rendered } from './support/helm.js';
 import { validate } from './support/kubernetes-schema.js';
 import { example, kustomize, LABEL, patched, usersFolder, usersWorkload } from './support/kustomize.js';
-import { countSidecars, fromManual } from './support/manual.js';
-import { containersOf, sidecarOf, startPod, templateOf } from './support/pod.js';
+import { blockAt, countSidecars, fromManual } from './support/manual.js';
 import { readSource } from './support/programs.js';
-
-const WRONG_SECRET = { keys: { 'client-secret': 'wrong' } };
+import { containersOf, sidecarOf, templateOf } from './support/workload.js';
 
 const WORKLOADS = {
   'patched Deployment': patched,
@@ -38,20 +34,8 @@ describe.each(Object.entries(WORKLOADS))('the %s', (_name, load) => {
     expect(() => validate(workload)).not.toThrow();
   });
 
-  test('meets the restricted Pod Security profile, and leaves the ids to the image or to OpenShift', () => {
-    const { spec } = templateOf(workload);
-    expect(Object.keys(spec).filter((key) => /^host|securityContext/.test(key))).toEqual([]);
-    expect(spec.volumes.filter(({ secret, emptyDir }) => !secret && !emptyDir)).toEqual([]);
-    for (const { securityContext, ports = [] } of containersOf(workload)) {
-      const { readOnlyRootFilesystem: _readOnly, ...rest } = securityContext;
-      expect(rest).toEqual({
-        runAsNonRoot: true,
-        allowPrivilegeEscalation: false,
-        capabilities: { drop: ['ALL'] },
-        seccompProfile: { type: 'RuntimeDefault' },
-      });
-      expect(ports.filter(({ hostPort }) => hostPort)).toEqual([]);
-    }
+  test('leaves the ids to the image or to OpenShift', () => {
+    expect(JSON.stringify(templateOf(workload))).not.toMatch(/runAsUser|runAsGroup|fsGroup/);
   });
 
   test('shows the secret to the sidecar only', () => {
@@ -74,22 +58,6 @@ describe.each(Object.entries(WORKLOADS))('the %s', (_name, load) => {
     );
   });
 });
-
-// The others have one of these containers, as the tests of the patch and of the chart show.
-test.each(['Deployment from Helm', 'native Deployment', 'native CronJob', 'classic Deployment'])(
-  "the %s serves the app's first search though the token is slow, and has probes and metrics that answer",
-  async (name) => {
-    const workload = await WORKLOADS[name]();
-    const pod = await startPod(workload, await runSimulator({ tokenDelay: 0.5 }));
-    expect((await (await pod.startApp()).printed(/The search got (\d+)/))[1]).toBe('200');
-    expect([await pod.passes('startupProbe'), await pod.passes('livenessProbe')]).toEqual([true, true]);
-
-    const { selector, podMetricsEndpoints } = (await example('monitoring', 'PodMonitor')).spec;
-    const [{ port, path }] = podMetricsEndpoints;
-    expect([selector.matchLabels, port]).toEqual([LABEL, sidecarOf(workload).livenessProbe.httpGet.port]);
-    expect((await call(pod.adminUrl + path)).text).toContain('li_proxy_build_info');
-  },
-);
 
 describe('the patch', () => {
   /** With the repeated port and variable that Kustomize drops when it merges a container. */
@@ -169,14 +137,6 @@ describe('the patch', () => {
     const workload = usersWorkload(file, { team: 'other' });
     expect(await patched(workload, { images: [] })).toEqual(workload);
   });
-
-  test('holds a rollout at a wrong secret, and lets it go on when the Secret is corrected', async () => {
-    const pod = await startPod(await patched(), await runSimulator(), WRONG_SECRET);
-    await pod.sidecar.printed(/credentials rejected/);
-    expect([await pod.passes('startupProbe'), await pod.passes('livenessProbe')]).toEqual([false, true]);
-    pod.secret.update({ 'client-secret': 'simulator-secret' });
-    await until(() => pod.passes('startupProbe'));
-  });
 });
 
 describe("the manual's Kustomize steps", () => {
@@ -225,13 +185,17 @@ describe("the manual's Kustomize steps", () => {
     expect(await count(usersFolder(usersWorkload(undefined, {}), { labels: [{ pairs: LABEL }] }))).toBe(0);
   });
 
-  test('reach a Redis with a password, which stands only in the Secret', async () => {
-    const redis = await runRedis((port) => ['--port', port, '--requirepass', 'hunter2']);
-    const keys = { 'redis-url': `${redis.url.replace('//', '//:hunter2@')}\n` };
-    const pod = await startPod(await patched(undefined, WITH_SETTINGS), await runSimulator(), { keys });
-    await until(() => pod.passes('startupProbe'));
-    await until(() => readMetric(pod.adminUrl, 'li_proxy_redis_up'));
-    expect((await call(`${pod.proxyUrl}/search`)).status).toBe(200);
+  test('name a file of the Secret for Redis, in settings that the sidecar accepts', async () => {
+    const { env, volumeMounts } = sidecarOf(await patched(undefined, WITH_SETTINGS));
+    const stored = {
+      'client-id': 'app@example.com',
+      'client-secret': 'made-up',
+      'redis-url': 'redis://:hunter2@redis\n',
+    };
+    const { folder } = secretVolume(stored);
+    const variables = env.map(({ name, value }) => [name, value.replace(volumeMounts[0].mountPath, folder)]);
+    const { code, stdout } = await runCli(['config'], Object.fromEntries(variables));
+    expect({ code, stdout }).toEqual({ code: 0, stdout: expect.stringMatching(/^LI_REDIS_URL .*LI_REDIS_URL_FILE/m) });
   });
 });
 
@@ -239,49 +203,76 @@ test.each(['native', 'classic'])("the manual's check for plain YAML finds the %s
   expect(await countSidecars('grep', join(ROOT, 'config/kubernetes/examples', kind))).toBe(1);
 });
 
-describe('without native sidecars', () => {
-  test('the app starts only when there is a token', async () => {
-    const simulator = await runSimulator({ tokenDelay: 1.5 });
-    const pod = await startPod(await WORKLOADS['classic Deployment'](), simulator);
-    await pod.startApp();
-    expect(simulator.counts.tokensIssued).toBe(1);
+describe('the component for jobs', () => {
+  const FOR_JOBS = fromManual('kustomization.yaml, for jobs');
+  const NEVER = { name: 'LI_START_WITHOUT_TOKEN', value: 'never' };
+  const cronJob = () => usersWorkload('cron-job.yaml');
+  const job = () => ({ ...cronJob(), kind: 'Job', spec: cronJob().spec.jobTemplate.spec });
+
+  describe.each([
+    ['Job', job],
+    ['CronJob', cronJob],
+  ])('with a %s', (_kind, make) => {
+    test('adds never, and changes nothing else', async () => {
+      const expected = await patched(make());
+      sidecarOf(expected).env.push(NEVER);
+      expect(await patched(make(), FOR_JOBS)).toEqual(expected);
+    });
+
+    test('stops the build if there is no deadline', async () => {
+      const workload = make();
+      delete (workload.spec.jobTemplate ?? workload).spec.activeDeadlineSeconds;
+      await expect(patched(workload, FOR_JOBS)).rejects.toThrow('activeDeadlineSeconds');
+    });
   });
 
-  test('the sidecar serves on after SIGTERM, and is done within the grace period', async () => {
-    const workload = await WORKLOADS['classic Deployment']();
-    const pod = await startPod(workload, await runSimulator());
-    await pod.sidecar.printed(/token fetched/);
-    pod.sidecar.child.kill('SIGTERM');
-    await pod.sidecar.printed(/stopping/);
-    expect((await call(`${pod.proxyUrl}/search`)).status).toBe(200);
+  test('leaves a Deployment as it is', async () => {
+    expect(await patched(undefined, FOR_JOBS)).toEqual(await patched());
+  });
 
+  test('does what the values for jobs do in Helm', async () => {
+    const { Deployment } = await rendered(fromManual('values.yaml, for jobs')['li-token-proxy']);
+    expect(sidecarOf(Deployment)).toEqual(sidecarOf(await patched(job(), FOR_JOBS)));
+  });
+});
+
+describe('without native sidecars', () => {
+  test('the sidecar is done within the grace period', async () => {
+    const workload = await WORKLOADS['classic Deployment']();
     const delay = sidecarOf(workload).env.find(({ name }) => name === 'LI_SHUTDOWN_DELAY').value;
     const grace = templateOf(workload).spec.terminationGracePeriodSeconds * 1000;
     expect(duration(delay) + duration(SETTINGS.shutdownTimeout.default)).toBeLessThan(grace);
   });
 
-  test.each([
-    ['succeeds', null, 0],
-    ['fails', 500, 1],
-  ])('a Job whose app %s stops the sidecar', async (_how, apiStatus, code) => {
-    const pod = await startPod(await WORKLOADS['classic Job'](), await runSimulator({ apiStatus }));
-    expect(await (await pod.startApp()).exited).toMatchObject({ code });
-    expect(await pod.sidecar.exited).toMatchObject({ code: 0 });
-  });
+  async function runBeside(env, ...command) {
+    const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url, ...env });
+    await sidecar.printed(/token fetched|credentials rejected/);
+    return { sidecar, result: await runCli(command, { LI_ADMIN_LISTEN: new URL(sidecar.adminUrl).host }) };
+  }
 
   test('wait gives up on rejected credentials, and says why', async () => {
-    const pod = await startPod(await WORKLOADS['classic Job'](), await runSimulator(), WRONG_SECRET);
-    await pod.sidecar.printed(/credentials rejected/);
-    const wait = launchCli(['wait', '--timeout', '200ms'], { LI_ADMIN_LISTEN: new URL(pod.adminUrl).host });
-    expect(await wait.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('rejected the credentials') });
+    const { result } = await runBeside({ LI_CLIENT_SECRET: 'wrong' }, 'wait', '--timeout', '200ms');
+    expect(result).toMatchObject({ code: 1, stderr: expect.stringContaining('rejected the credentials') });
+  });
+
+  test.each([
+    ['a token', {}, { code: 0, stdout: expect.stringContaining('working') }],
+    ['no token', { LI_CLIENT_SECRET: 'wrong' }, { code: 22, stdout: expect.not.stringContaining('working') }],
+  ])("the manual's lines for a Job's script stop a sidecar that has %s", async (_what, env, expected) => {
+    const { url } = await runSimulator();
+    const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: url, LI_QUITQUITQUIT: 'true', ...env });
+    await sidecar.printed(/token fetched|credentials rejected/);
+    const lines = blockAt('trap').replaceAll('http://localhost:8643', sidecar.adminUrl);
+    expect(await launch('sh', ['-c', `${lines}echo working`]).exited).toMatchObject(expected);
+    expect(await sidecar.exited).toMatchObject({ code: 0 });
   });
 
   test("stop cannot end a Deployment's sidecar", async () => {
-    const pod = await startPod(await WORKLOADS['classic Deployment'](), await runSimulator());
-    await pod.sidecar.printed(/listening/);
-    const stop = launchCli(['stop'], { LI_ADMIN_LISTEN: new URL(pod.adminUrl).host });
-    expect(await stop.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('LI_QUITQUITQUIT') });
-    expect(await pod.passes('livenessProbe')).toBe(true);
+    const { env } = sidecarOf(await WORKLOADS['classic Deployment']());
+    expect(env.map(({ name }) => name)).not.toContain('LI_QUITQUITQUIT');
+    const { sidecar, result } = await runBeside({}, 'stop');
+    expect(result).toMatchObject({ code: 1, stderr: expect.stringContaining('LI_QUITQUITQUIT') });
+    expect((await call(`${sidecar.adminUrl}/livez`)).status).toBe(200);
   });
 });
 

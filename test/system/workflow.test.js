@@ -29,9 +29,29 @@ test('no action asks for Node 20, which the runners no longer have', () => {
   expect(used.filter((each) => !isCurrent(each.split('@v')))).toEqual([]);
 });
 
-test('only a tag that passed .ci/run is published', () => {
+test('only a tag that passed .ci/run and the cluster tests is published', () => {
   expect(jobs.publish.if).toBe("github.ref_type == 'tag'");
-  expect(jobs[jobs.publish.needs].steps.at(-1).run).toBe('bash .ci/run');
+  const lastSteps = jobs.publish.needs.map((job) => jobs[job].steps.at(-1).run);
+  expect(lastSteps).toEqual(['bash .ci/run --no-cluster', expect.stringMatching(/npm run test:cluster$/)]);
+});
+
+test('the cluster tests are given the cluster that kind makes, and the history that they need', () => {
+  const { env, steps } = jobs.cluster;
+  const [, name] = /kind create cluster --name (\S+)/.exec(steps.map(({ run }) => run).join('\n'));
+  expect(env).toEqual({
+    CLUSTER_CONTEXT: `kind-${name}`,
+    CLUSTER_LOAD_IMAGE: `kind load image-archive --name ${name}`,
+  });
+  expect(steps[0].with['fetch-depth']).toBe(0);
+});
+
+test.each([
+  ['nothing', {}],
+  ['only a context', { CLUSTER_CONTEXT: 'mine' }],
+  ['only a way to load images', { CLUSTER_LOAD_IMAGE: 'true' }],
+])('given %s, the cluster tests say how to name a cluster, and do not pass', async (_what, env) => {
+  const run = output('npm', ['run', 'test:cluster'], { env: { KUBECONFIG: '/dev/null', ...env } });
+  await expect(run).rejects.toThrow(/ended with 1.*were not run.*CLUSTER_CONTEXT.*CLUSTER_LOAD_IMAGE/s);
 });
 
 test("a tag other than the package's version is not published", async () => {

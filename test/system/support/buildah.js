@@ -4,9 +4,15 @@ import { afterwards } from '../../support/cleanup.js';
 import { launch } from '../../support/processes.js';
 import { output } from './programs.js';
 
+/** The first works anywhere. The second copies less, but not on top of another overlay, as inside a container. */
+const DRIVERS = {
+  vfs: ['--storage-driver', 'vfs'],
+  overlay: ['--storage-driver', 'overlay', '--storage-opt', 'overlay.skip_mount_home=true'],
+};
+
 /** Buildah with a store of its own in `folder`. It needs no engine and no registry, but it does need root. */
-export function buildahIn(folder) {
-  const store = ['--storage-driver', 'vfs', '--root', join(folder, 'store'), '--runroot', join(folder, 'run')];
+export function buildahIn(folder, driver = 'vfs') {
+  const store = [...DRIVERS[driver], '--root', join(folder, 'store'), '--runroot', join(folder, 'run')];
   const env = { BUILDAH_ISOLATION: 'chroot' };
   return async (...args) => (await output('buildah', [...store, ...args], { env })).trim();
 }

@@ -1,7 +1,8 @@
-import { cpSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseAllDocuments } from 'yaml';
 import { ROOT, tempFile, tempFolder } from '../../support/files.js';
+import { countSidecars, snippet } from './manual.js';
 import { HELM, output } from './programs.js';
 
 export const helm = (...args) => output(HELM, args, { env: { HOME: tempFolder() } });
@@ -38,4 +39,33 @@ export const rendered = (values = {}, edits = {}) => render(parentChart(edits), 
 export async function classicDeployment(values) {
   const move = (text) => text.replace(/ *initContainers:\n(.*\n)((?:.*\n)*? *containers:\n)/, '$2$1');
   return (await rendered({ sidecar: 'classic', ...values }, { 'templates/deployment.yaml': move })).Deployment;
+}
+
+export function edit(chart, file, place, text) {
+  const before = readFileSync(join(chart, file), 'utf8');
+  expect(before).toMatch(place);
+  writeFileSync(
+    join(chart, file),
+    before.replace(place, (found) => text.replace('$&', found)),
+  );
+}
+export const editTemplate = (chart, place, text) => edit(chart, 'templates/deployment.yaml', place, text);
+
+export async function freshChart(name = 'my-app', folder = tempFolder()) {
+  await helm('create', join(folder, name));
+  return join(folder, name);
+}
+
+/** The steps of docs/kubernetes.md, on a chart that `helm create` made. */
+export async function addSidecar(chart) {
+  cpSync(join(ROOT, 'config/helm/li-token-proxy'), join(chart, '../li-token-proxy'), { recursive: true });
+  for (const file of ['Chart.yaml', 'values.yaml']) appendFileSync(join(chart, file), snippet(file));
+  editTemplate(chart, /^ *{{- with .Values.volumes }}\n/m, snippet('templates/deployment.yaml'));
+  expect(await countSidecars('helm dependency update', chart)).toBe(1);
+  return chart;
+}
+
+export function makeClassic(chart) {
+  editTemplate(chart, /^ *initContainers:\n.*\n/m, '');
+  editTemplate(chart, /^ *containers:\n/m, snippet('templates/deployment.yaml, for older clusters'));
 }

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { parse, parseAllDocuments, stringify } from 'yaml';
 import { ROOT, tempFolder } from '../../support/files.js';
 import { fromManual } from './manual.js';
-import { templateOf } from './pod.js';
 import { KUBECTL, output, readSource } from './programs.js';
+import { templateOf } from './workload.js';
 
 export const LABEL = { 'li-token-proxy': 'enabled' };
 

@@ -3,13 +3,11 @@ import { parse } from 'yaml';
 import { tempFolder } from '../../support/files.js';
 import { HELM, KUBECTL, output, readSource } from './programs.js';
 
-const PAGE = 'docs/kubernetes.md';
-const BLOCKS = [...readSource(PAGE).matchAll(/^```\w+\n(.*?)^```/gms)].map(([, text]) => text);
-
-/** The block of code whose first line is `start`, as a user would copy it. */
-function blockAt(start) {
-  const block = BLOCKS.find((text) => text.startsWith(start));
-  if (!block) throw new Error(`${PAGE} has no block that starts with "${start.trim()}".`);
+/** The first block of code that begins with `start`, as a user would copy it. */
+export function blockAt(start, page = 'docs/kubernetes.md') {
+  const blocks = [...readSource(page).matchAll(/^```\w+\n(.*?)^```/gms)].map(([, text]) => text);
+  const block = blocks.find((text) => text.startsWith(start));
+  if (!block) throw new Error(`${page} has no block that starts with "${start.trim()}".`);
   return block;
 }
 

@@ -7,7 +7,7 @@ import { NODE_24, output } from './programs.js';
 const PATH = '/usr/local/bin:/usr/bin:/bin';
 
 /** Copies a program of this machine into `root`, with the libraries that it loads. */
-async function addProgram(root, program, path = program) {
+export async function addProgram(root, program, path = program) {
   cpSync(realpathSync(program), join(root, path));
   for (const library of (await output('ldd', [program])).match(/\/\S+/g)) {
     // A program finds the libraries beside it through /proc, which a container may lack. /usr/lib is always searched.
@@ -22,8 +22,11 @@ export async function runtimeStandIn(root) {
   return { PATH };
 }
 
-/** Fills `root` as node:24-slim, with all that its npm will install in the cache. Resolves to the image's variables. */
-export async function builderStandIn(root) {
+/**
+ * Fills `root` as node:24-slim, with all that its npm will install for `checkouts` in the cache.
+ * Resolves to the image's variables.
+ */
+export async function builderStandIn(root, checkouts = [ROOT]) {
   await addProgram(root, NODE_24, '/usr/local/bin/node');
   for (const program of ['/bin/sh', '/bin/cp', '/bin/chmod', '/usr/bin/env']) await addProgram(root, program);
   cpSync(join(ROOT, '.tools/npm11'), join(root, 'npm'), { recursive: true });
@@ -31,9 +34,20 @@ export async function builderStandIn(root) {
   mkdirSync(join(root, 'tmp'));
 
   const npm = async (...args) => (await output('npm', args, { env: process.env })).trim();
-  const project = tempFolder();
-  for (const file of ['package.json', 'package-lock.json']) cpSync(join(ROOT, file), join(project, file));
-  await npm('ci', '--prefix', project, '--cache', join(root, 'cache'), '--omit=dev', '--ignore-scripts', '--no-audit');
+  const install = [
+    'ci',
+    '--cache',
+    join(root, 'cache'),
+    '--omit=dev',
+    '--ignore-scripts',
+    '--no-audit',
+    '--prefer-offline',
+  ];
+  for (const checkout of checkouts) {
+    const project = tempFolder();
+    for (const file of ['package.json', 'package-lock.json']) cpSync(join(checkout, file), join(project, file));
+    await npm(...install, '--prefix', project);
+  }
   return {
     PATH,
     npm_config_offline: 'true',
