@@ -201,8 +201,8 @@ function leakFindings({ events: { leak } }: AccountView, now: number): AccountFi
   return [{ part: 'app', severity: 'notice', what, since: leak.since, cause: leak.detail, advice: LEAK_ADVICE }];
 }
 
-/** Waiting is what these two limits are for, but it is also the answer to "why is it slow?". */
-function waitFindings({ slots, pacer }: AccountView, now: number): AccountFinding[] {
+/** Waiting is what these limits are for, but it is also the answer to "why is it slow?". */
+function waitFindings({ slots, pacer, transfers }: AccountView, now: number): AccountFinding[] {
   const waiting = (count: number, object: string, cause: string, advice: string): AccountFinding[] => {
     const what = `${requestsAre(count)} waiting for ${object}`;
     return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, cause, advice }] : [];
@@ -213,6 +213,12 @@ function waitFindings({ slots, pacer }: AccountView, now: number): AccountFindin
       'a connection to the API',
       'All of LI_MAX_CONNECTIONS are busy.',
       'If this lasts, look at why answers are slow, or raise LI_MAX_CONNECTIONS.',
+    ),
+    ...waiting(
+      transfers.waiting,
+      'memory',
+      'The memory limit leaves room for only so many large downloads and uploads at once.',
+      'If this lasts, have the app read each answer as it comes, or raise the memory limit.',
     ),
     // Just after a pause, it is the API that holds the queue up.
     ...waiting(

@@ -62,6 +62,10 @@ export class Metrics {
     'requests_waiting_for_connection',
     'Requests that wait because all of LI_MAX_CONNECTIONS are busy.',
   );
+  readonly waitingForMemory = this.#gauge(
+    'requests_waiting_for_memory',
+    'Large downloads and uploads that wait for room under the memory limit.',
+  );
   readonly replayBytes = this.#gauge('replay_buffer_bytes', 'Memory that holds request bodies for a replay.');
   readonly lookups = this.#counter('token_lookups_total', 'Whether a request found a token: hit, waited or failed.', [
     'result',

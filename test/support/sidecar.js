@@ -22,7 +22,11 @@ export function skippingClock() {
 }
 
 /** The sidecar in this process, on free ports, in front of `upstream`. */
-export async function runSidecar(upstream, variables = {}, { limits, clock = systemClock, ready = true } = {}) {
+export async function runSidecar(
+  upstream,
+  variables = {},
+  { limits, clock = systemClock, ready = true, ...more } = {},
+) {
   const env = {
     ...SIMULATOR_CREDENTIALS,
     LI_UPSTREAM_URL: upstream.url,
@@ -33,7 +37,14 @@ export async function runSidecar(upstream, variables = {}, { limits, clock = sys
   const settings = await loadSettings([], env);
   const logs = [];
   const log = createLogger(settings.logLevel, { write: (line) => logs.push(JSON.parse(line)) });
-  const surroundings = { clock, random: Math.random, log, metrics: new Metrics(), limits: { ...LIMITS, ...limits } };
+  const surroundings = {
+    clock,
+    random: Math.random,
+    log,
+    metrics: new Metrics(),
+    limits: { ...LIMITS, ...limits },
+    ...more,
+  };
   const running = await startSidecar(settings, surroundings, () => {}, env);
   afterwards(() => running.stop(Promise.resolve()));
 

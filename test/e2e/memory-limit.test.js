@@ -1,0 +1,136 @@
+// What the sidecar does under a memory limit, with a gauge that the test sets. `npm run bench:guest` has the real one.
+import { randomBytes } from 'node:crypto';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { call, connect, keptAlive, open } from '../support/http.js';
+import { accept, proxyTo } from '../support/upstreams.js';
+import { gate, times, until } from '../support/wait.js';
+
+const MiB = 1024 * 1024;
+const LARGE = randomBytes(9 * MiB);
+const SEARCH = LARGE.subarray(0, 200_000);
+
+/** There is room for two large bodies. The API holds the end of each one back until `release` opens. */
+async function withLimit(env) {
+  const usage = { process: 172 * MiB, buffers: 0 };
+  const release = gate();
+  const answer = async (req, res) => {
+    if (req.url === '/small') return accept(req, res);
+    if (req.method === 'PUT') return release.then(() => accept(req, res));
+    if (req.url === '/search') return res.write(SEARCH, () => res.end());
+    if (req.url !== '/chunked') res.setHeader('Content-Length', LARGE.length);
+    res.write(LARGE.subarray(0, -1));
+    await release;
+    res.end(LARGE.subarray(-1));
+  };
+  const memoryGauge = { limit: 256 * MiB, read: () => usage };
+  const { api, sidecar } = await proxyTo(answer, env, { memoryGauge });
+  const waitingIs = (count) => until(async () => (await sidecar.metric('requests_waiting_for_memory')) === count);
+  return { api, sidecar, usage, release, waitingIs };
+}
+
+const outcomeOf = (answering) =>
+  answering.then(
+    ({ status, body, json }) => json?.code ?? (body.equals(LARGE) ? 'whole' : `${status} with ${body.length} bytes`),
+    ({ code }) => code,
+  );
+
+test.each(['/sized', '/chunked'])(
+  'downloads of %s wait for room and arrive whole, while searches go on',
+  async (path) => {
+    const { sidecar, release, waitingIs } = await withLimit();
+    const downloads = times(6, () => outcomeOf(sidecar.call(path)));
+    await waitingIs(4);
+    expect((await sidecar.call('/search')).body).toHaveLength(SEARCH.length);
+    expect((await sidecar.admin('/status')).json.summary).toMatch(/^4 requests are waiting for memory/);
+    release.open();
+    expect(await downloads).toEqual(Array(6).fill('whole'));
+  },
+);
+
+test.each([
+  ['of a stated length', () => LARGE],
+  ['in chunks', () => Readable.from([LARGE])],
+])('uploads %s wait for room and arrive whole', async (_how, bodyOf) => {
+  const { api, sidecar, release, waitingIs } = await withLimit();
+  const uploads = times(4, async () => (await sidecar.call('/x', { method: 'PUT', body: bodyOf() })).status);
+  // Those that wait for the API hold only what they have sent so far, which is more than a search.
+  await until(async () => (await sidecar.metric('requests_waiting_for_memory')) >= 1);
+  release.open();
+  expect(await uploads).toEqual([200, 200, 200, 200]);
+  expect(api.requests.map(({ body }) => body.compare(LARGE))).toEqual([0, 0, 0, 0]);
+  await waitingIs(0);
+});
+
+test('an app that reads in another order than it asked gets a clear refusal, and does not wait for ever', async () => {
+  const { sidecar, release } = await withLimit({ LI_UPSTREAM_TIMEOUT: '2s' });
+  release.open();
+  const unread = await times(2, () => open(`${sidecar.url}/sized`));
+  const { json, headers } = await sidecar.call('/sized');
+  expect(json).toMatchObject({ status: 503, code: 'overloaded', detail: expect.stringContaining('memory limit') });
+  expect(headers['retry-after']).toBe('1');
+  for (const answer of unread) expect((await buffer(answer)).compare(LARGE)).toBe(0);
+  expect(await outcomeOf(sidecar.call('/sized'))).toBe('whole');
+});
+
+test('an answer in chunks that gets no room is visibly cut', async () => {
+  const { sidecar, release } = await withLimit({ LI_UPSTREAM_TIMEOUT: '2s' });
+  release.open();
+  await times(2, async () => (await open(`${sidecar.url}/sized`)).on('error', () => {}));
+  expect(await outcomeOf(sidecar.call('/chunked'))).toBe('ECONNRESET');
+  expect(await sidecar.logged('request failed')).toMatchObject({ code: 'overloaded' });
+});
+
+test('downloads that wait leave half of the connections to searches', async () => {
+  const { sidecar, release, waitingIs } = await withLimit({ LI_MAX_CONNECTIONS: '8' });
+  const downloads = times(6, () => outcomeOf(sidecar.call('/sized')));
+  await waitingIs(4);
+  expect(await outcomeOf(sidecar.call('/sized'))).toBe('overloaded');
+  expect((await sidecar.call('/small')).status).toBe(200);
+  release.open();
+  expect(await downloads).toEqual(Array(6).fill('whole'));
+});
+
+test('what the kernel still holds of finished answers counts, until the app has read it', async () => {
+  const { sidecar, usage, release, waitingIs } = await withLimit();
+  release.open();
+  usage.buffers = 18 * MiB;
+  const download = outcomeOf(sidecar.call('/sized'));
+  await waitingIs(1);
+  usage.buffers = 0;
+  expect(await download).toBe('whole');
+});
+
+test('apps that hang up give their room and their place back', async () => {
+  const { sidecar, release, waitingIs } = await withLimit();
+  const apps = await times(4, () => connect(sidecar.url, 'GET /sized HTTP/1.1\r\nHost: localhost\r\n\r\n'));
+  await waitingIs(2);
+  for (const { socket } of apps) socket.destroy();
+  await sidecar.inFlightIs(0);
+  const answers = await times(2, () => open(`${sidecar.url}/sized`));
+  release.open();
+  for (const answer of answers) expect(await buffer(answer)).toHaveLength(LARGE.length);
+});
+
+test('a process that has grown to its limit keeps no connection, and still serves searches and downloads', async () => {
+  const { sidecar, usage, release } = await withLimit();
+  release.open();
+  const agent = keptAlive();
+  expect((await call(`${sidecar.url}/small`, { agent })).headers.connection).toBe('keep-alive');
+  usage.process = 250 * MiB;
+  expect(await call(`${sidecar.url}/small`, { agent })).toMatchObject({
+    status: 200,
+    headers: { connection: 'close' },
+  });
+  expect(await outcomeOf(sidecar.call('/sized'))).toBe('whole');
+});
+
+test('near the limit, a crowd is turned away', async () => {
+  const { sidecar, usage, release } = await withLimit();
+  usage.process = 250 * MiB;
+  const upload = { method: 'PUT', body: SEARCH.subarray(0, 60_000) };
+  const crowd = times(60, async () => (await sidecar.call('/x', upload)).status);
+  await until(() => sidecar.metric('errors_total', { reason: 'overloaded' }));
+  release.open();
+  expect(new Set(await crowd)).toEqual(new Set([200, 503]));
+});
