@@ -87,6 +87,6 @@ test('a stop waits for a request that an idle account gets while another account
   await sidecar.inFlightIs(1);
   held.get('/late').end('whole');
   expect((await late).text).toBe('whole');
-  expect(await stopped).toBe(true);
+  expect({ isDrained: await stopped }).toEqual({ isDrained: true });
   expect(sidecar.lines('were cut')).toEqual([]);
 });

@@ -89,7 +89,7 @@ describe('the API', () => {
     const status = await statusOf(sidecar);
     expect([status.health, blamed(status)]).toEqual(['degraded', { vendor: 'degraded' }]);
     expect(status.summary).toMatch(/^The API has been failing most requests since [^.]* UTC/);
-    expect([status.summary, status.appAffected]).toEqual([expect.stringMatching(advice), true]);
+    expect(status).toMatchObject({ summary: expect.stringMatching(advice), appAffected: true });
     expect(status.accounts[0].api).toMatchObject({
       state: 'failing',
       lastFailure: { cause: expect.stringMatching(cause) },
@@ -129,7 +129,8 @@ describe('the API', () => {
     const { api, sidecar } = await proxyTo((req, res) => accept(req, res, clock.skip(6000)), {}, { clock });
     await send(sidecar, 3);
     const status = await statusOf(sidecar);
-    expect([status.health, status.appAffected, blamed(status)]).toEqual(['healthy', false, { vendor: 'notice' }]);
+    expect(status).toMatchObject({ health: 'healthy', appAffected: false });
+    expect(blamed(status)).toEqual({ vendor: 'notice' });
     expect(status.summary).toMatch(/^The API is slow, and takes 6(\.\d)?s to answer/);
     expect((await sidecar.admin('/')).text).toMatch(/<h1>Healthy, but the API is slow.*Slow: 6(\.\d)?s/s);
     expect((await gauges(sidecar, 'api_slow', 'api_response_seconds')).map(Math.floor)).toEqual([1, 6]);
@@ -370,7 +371,8 @@ describe('the sidecar', () => {
     expect((await statusOf(sidecar)).accounts[0].pacing.lastWait).toBeNull();
     await times(2, () => sidecar.call('/search'));
     const { waiting, lastWait } = (await statusOf(sidecar)).accounts[0].pacing;
-    expect([waiting, lastWait.milliseconds > 500]).toEqual([0, true]);
+    expect(waiting).toBe(0);
+    expect(lastWait.milliseconds).toBeGreaterThan(500);
     expect((await call(sidecar.adminUrl)).text).toContain('Last wait at');
   });
 

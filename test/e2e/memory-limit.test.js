@@ -41,7 +41,7 @@ test.each(['/sized', '/chunked'])(
     const { sidecar, release, waitingIs } = await withLimit();
     const downloads = times(6, () => outcomeOf(sidecar.call(path)));
     await waitingIs(4);
-    expect((await sidecar.call('/search')).body).toHaveLength(SEARCH.length);
+    expect((await sidecar.call('/search')).body).toHaveBytes(SEARCH);
     expect((await sidecar.admin('/status')).json.summary).toMatch(/^4 requests are waiting for memory/);
     release.open();
     expect(await downloads).toEqual(Array(6).fill('whole'));
@@ -58,7 +58,7 @@ test.each([
   await until(async () => (await sidecar.metric('requests_waiting_for_memory')) >= 1);
   release.open();
   expect(await uploads).toEqual([200, 200, 200, 200]);
-  expect(api.requests.map(({ body }) => body.compare(LARGE))).toEqual([0, 0, 0, 0]);
+  for (const { body } of api.requests) expect(body).toHaveBytes(LARGE);
   await waitingIs(0);
 });
 
@@ -69,7 +69,7 @@ test('an app that reads in another order than it asked gets a clear refusal, and
   const { json, headers } = await sidecar.call('/sized');
   expect(json).toMatchObject({ status: 503, code: 'overloaded', detail: expect.stringContaining('memory limit') });
   expect(headers['retry-after']).toBe('1');
-  for (const answer of unread) expect((await buffer(answer)).compare(LARGE)).toBe(0);
+  for (const answer of unread) expect(await buffer(answer)).toHaveBytes(LARGE);
   expect(await outcomeOf(sidecar.call('/sized'))).toBe('whole');
 });
 
@@ -109,7 +109,7 @@ test('apps that hang up give their room and their place back', async () => {
   await sidecar.inFlightIs(0);
   const answers = await times(2, () => open(`${sidecar.url}/sized`));
   release.open();
-  for (const answer of answers) expect(await buffer(answer)).toHaveLength(LARGE.length);
+  for (const answer of answers) expect(await buffer(answer)).toHaveBytes(LARGE);
 });
 
 test('a process that has grown to its limit keeps no connection, and still serves searches and downloads', async () => {

@@ -31,7 +31,7 @@ test('shouldKeepAlive tells whether a connection stays open, and closes it after
     app,
     answers: [res],
   } = await openAnswers(1);
-  expect(res.shouldKeepAlive).toBe(true);
+  expect(res).toHaveProperty('shouldKeepAlive', true);
   res.shouldKeepAlive = false;
   res.end();
   expect(await app.closed).toContain('Connection: close\r\n');

@@ -26,7 +26,8 @@ test('mixed faults in one request are all survived, and counted', async () => {
   api.onToken = (res) => (api.tokenCalls.length === 2 ? sendJson(res, 503, {}) : api.grant(res));
   const body = randomBytes(100_000);
   expect((await sidecar.call('/x', { method: 'PUT', body })).text).toBe('ok');
-  expect([tokensOf(api), api.requests.at(-1).body.equals(body)]).toEqual(['1,1,3,3,3', true]);
+  expect(tokensOf(api)).toBe('1,1,3,3,3');
+  expect(api.requests.at(-1).body).toHaveBytes(body);
   for (const reason of ['unavailable', 'no_token', 'reset'])
     expect(await sidecar.metric('retries_total', { reason })).toBe(1);
   expect([await sidecar.metric('replays_total'), await sidecar.metric('requests_saved_total')]).toEqual([2, 1]);
@@ -169,7 +170,8 @@ describe('when a request gives up', () => {
       const body = randomBytes(size);
       const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(503).end(body), { LI_RATE_LIMIT: '1/min' });
       const answer = await sidecar.call('/x');
-      expect([answer.status, answer.body.equals(body), api.requests.length]).toEqual([503, true, 1]);
+      expect({ status: answer.status, sends: api.requests.length }).toEqual({ status: 503, sends: 1 });
+      expect(answer.body).toHaveBytes(body);
     },
   );
 
@@ -219,7 +221,7 @@ test('a request in its window counts as in flight at shutdown', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(503), status(401)));
   const answer = sidecar.call('/x');
   await until(() => api.requests.length);
-  expect([await sidecar.stop(), (await answer).status]).toEqual([true, 200]);
+  expect({ isDrained: await sidecar.stop(), status: (await answer).status }).toEqual({ isDrained: true, status: 200 });
 });
 
 test('under pacing each retry takes a turn', async () => {

@@ -55,23 +55,27 @@ const failureOf = (work) =>
     (error) => error,
   );
 
+/** The checks that recognise an error. */
+const readingOf = (error) =>
+  [hasNoSentinel, hasNoMaster, isUnservedSlot].filter((check) => check(error)).map(({ name }) => name);
+
 test('the error for Sentinels that are all away is recognised', async () => {
   const error = await failureOf(sentinelAt(await freePort()).connect());
-  expect([hasNoSentinel(error), hasNoMaster(error)]).toEqual([true, false]);
+  expect(readingOf(error)).toEqual(['hasNoSentinel']);
 });
 
 test('the error for a master that is down is recognised', async () => {
   const { port } = await scriptedRedis(/MASTER/, [...MASTER, `${await freePort()}`, 'flags', 'master,s_down']);
   const error = await failureOf(sentinelAt(port).connect());
-  expect([hasNoSentinel(error), hasNoMaster(error)]).toEqual([false, true]);
+  expect(readingOf(error)).toEqual(['hasNoMaster']);
 });
 
 test('the error for a hash slot that no node serves is recognised, and no other TypeError', async () => {
   const cluster = await clusterWithOnlySlotZeroAt(await freePort());
   await cluster.connect();
-  expect(isUnservedSlot(await failureOf(cluster.sendCommand('key', false, ['GET', 'key'])))).toBe(true);
-  expect(isUnservedSlot(await failureOf(cluster.sendCommand({}, false, ['GET', 'key'])))).toBe(false);
-  expect(isUnservedSlot(new TypeError("Cannot read properties of undefined (reading 'keys')"))).toBe(false);
+  expect(readingOf(await failureOf(cluster.sendCommand('key', false, ['GET', 'key'])))).toEqual(['isUnservedSlot']);
+  expect(readingOf(await failureOf(cluster.sendCommand({}, false, ['GET', 'key'])))).toEqual([]);
+  expect(readingOf(new TypeError("Cannot read properties of undefined (reading 'keys')"))).toEqual([]);
 });
 
 describe('an error from nodeAddressMap keeps the library from connecting', () => {

@@ -64,7 +64,7 @@ test.each([
   const body = randomBytes(size);
   expect((await sidecar.call('/x?a=1', { method: 'POST', body, headers })).status).toBe(200);
   expect(api.requests[1].url).toBe('/x?a=1');
-  expect(api.requests[1].body.equals(body)).toBe(true);
+  expect(api.requests[1].body).toHaveBytes(body);
   expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
 });
 
@@ -103,7 +103,8 @@ test('memory for replays is bounded across requests, and all of it comes back', 
     await until(() => api.requests[index]?.body);
   }
   const held = await sidecar.metric('replay_buffer_bytes');
-  expect(held > 200_000 && held <= 250_000).toBe(true);
+  expect(held).toBeGreaterThan(200_000);
+  expect(held).toBeLessThanOrEqual(250_000);
   allIn.open();
   expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([200, 200, 401, 401]);
   expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
@@ -122,7 +123,8 @@ test('requests that wait for a token leave memory for others, and arrive whole',
   expect(await sidecar.metric('replay_buffer_bytes')).toBeLessThan(1_000_000 + 8 * 66_000);
   granted.open();
   await answers;
-  expect(api.requests.map((req) => req.body.equals(body))).toEqual(Array(8).fill(true));
+  expect(api.requests).toHaveLength(8);
+  for (const req of api.requests) expect(req.body).toHaveBytes(body);
 });
 
 test('a body in one-byte chunks is charged for each of them', async () => {
@@ -159,7 +161,8 @@ test('without a new token the first 401 is passed on whole, and the old token se
   );
   api.onToken = (res) => sendJson(res, 500, {});
   const { status, text } = await sidecar.call('/closed');
-  expect([status, text === page]).toEqual([401, true]);
+  expect(status).toBe(401);
+  expect(Buffer.from(text)).toHaveBytes(Buffer.from(page));
   expect((await sidecar.call('/open')).status).toBe(200);
   expect(api.requests.filter((req) => !isOld(req))).toEqual([]);
 });
@@ -214,7 +217,7 @@ test('no part of a body is lost while the replay connects', async () => {
   const sidecar = await runSidecar({ url: `https://127.0.0.1:${(await serve(slow)).port}` }, env);
   body.write('start');
   expect((await sidecar.call('/x', { method: 'POST', body })).status).toBe(200);
-  expect(api.requests[1].body.equals(Buffer.concat([Buffer.from('start'), rest]))).toBe(true);
+  expect(api.requests[1].body).toHaveBytes(Buffer.concat([Buffer.from('start'), rest]));
 });
 
 test('a body is held neither when it is known to be too large, nor once its answer has begun', async () => {
@@ -238,7 +241,7 @@ test('the connection that brought a 401 is used again', async () => {
   const { api, sidecar } = await proxyTo(revoked);
   await sidecar.call('/x');
   await sidecar.call('/x');
-  expect(api.requests[0].socket.destroyed).toBe(false);
+  expect(api.requests[0].socket).toHaveProperty('destroyed', false);
 });
 
 test('a request may be replayed for a stale connection and then for a 401, but once for each', async () => {

@@ -36,7 +36,8 @@ test.each([
     const { status } = await sidecar.call(`${prefix}${isClosed ? 'closed' : 'open'}-${index}`, { method });
     expect([index, status]).toEqual([index, isClosed ? 401 : 200]);
   }
-  expect([api.tokenCalls.length, api.requests.length <= 145]).toEqual([4, true]);
+  expect(api.tokenCalls).toHaveLength(4);
+  expect(api.requests.length).toBeLessThanOrEqual(145);
   expect(await sidecar.metric('test_calls_total')).toBe(api.requests.filter(isTest).length);
   expect([await sidecar.metric('requests_total'), await sidecar.metric('retries_total')]).toEqual([100, 0]);
   expect(JSON.stringify(sidecar.logs)).not.toContain('huurrecht');
@@ -162,7 +163,9 @@ test('the simulator closes a share of its documents, and can block everything', 
   const crawl = async () => (await times(100, (id) => sidecar.call(`/documents/${id}`))).map(({ status }) => status);
   const first = await crawl();
   const closed = first.filter((status) => status === 401).length;
-  expect([new Set(first), closed > 15 && closed < 45]).toEqual([new Set([200, 401]), true]);
+  expect(new Set(first)).toEqual(new Set([200, 401]));
+  expect(closed).toBeGreaterThan(15);
+  expect(closed).toBeLessThan(45);
   expect(await crawl()).toEqual(first);
   await simulator.tell({ blocked: true });
   const { status, headers } = await call(`${sidecar.url}/search`);

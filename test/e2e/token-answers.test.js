@@ -132,7 +132,7 @@ test.each([
   [/511.*network asks for a login/, 511, ''],
 ])('%s is an outage, and does not blame the URL (%d)', async (cause, ...answer) => {
   const { message, advice, rejected } = await obtain(...answer);
-  expect([`${message} ${advice}`, rejected]).toEqual([expect.stringMatching(cause), false]);
+  expect({ text: `${message} ${advice}`, rejected }).toEqual({ text: expect.stringMatching(cause), rejected: false });
   expect(`${message} ${advice}`).not.toMatch(/LI_(UPSTREAM|TOKEN)_URL|MARK/);
 });
 
@@ -144,7 +144,7 @@ test.each([
   [/redirect to https:..a.example.login, which/, 302, '', { Location: 'https://u:MARK@a.example/login?s=MARK' }],
 ])('%s may be a wrong URL (%d)', async (cause, ...answer) => {
   const { message, advice, rejected } = await obtain(...answer);
-  expect([`${message} ${advice}`, rejected]).toEqual([expect.stringMatching(cause), false]);
+  expect({ text: `${message} ${advice}`, rejected }).toEqual({ text: expect.stringMatching(cause), rejected: false });
   expect(advice).toContain('LI_TOKEN_URL');
   expect(message).not.toContain('MARK');
 });
@@ -170,7 +170,7 @@ test.each([
   ],
 ])('%s means rejected credentials (%d)', async (cause, ...answer) => {
   const { message, advice, rejected } = await obtain(...answer);
-  expect([`${message} ${advice}`, rejected]).toEqual([expect.stringMatching(cause), true]);
+  expect({ text: `${message} ${advice}`, rejected }).toEqual({ text: expect.stringMatching(cause), rejected: true });
 });
 
 test.each([

@@ -33,7 +33,7 @@ test('the token call is the one that the vendor documents', async () => {
     'content-length': expect.any(String),
   });
   expect(api.requests[0].headers).toMatchObject({ authorization: 'Bearer token-1', 'x-subsitecode': 'LI' });
-  expect(api.requests[0].socket === socket).toBe(true);
+  expect(api.requests[0].socket.remotePort).toBe(socket.remotePort);
 });
 
 test('Basic credentials are form-encoded first, and are not in the body', async () => {

@@ -228,6 +228,6 @@ test('a request that is cut by the shutdown is not tried again, and its spans ar
   const sidecar = await runTraced(api, collector, { LI_SHUTDOWN_TIMEOUT: '1ms', OTEL_BSP_SCHEDULE_DELAY: '3600000' });
   sidecar.call('/search').catch(() => {});
   await until(() => api.requests.length === 1);
-  expect(await sidecar.stop()).toBe(false);
+  expect({ isDrained: await sidecar.stop() }).toEqual({ isDrained: false });
   expect(collector.spans().map(({ name }) => name)).toEqual(['POST /token', 'GET /search', 'GET /search']);
 });

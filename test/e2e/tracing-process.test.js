@@ -148,6 +148,6 @@ test('the main file holds neither the SDK nor the code that makes spans', () => 
   for (const word of ['traceFlags:', 'resourceSpans', 'OTEL_BSP_', 'li_proxy.attempts']) {
     // The build breaks long lines, also inside a string.
     const counts = [main, tracing].map((text) => text.replaceAll('\\\n', '').includes(word));
-    expect([word, ...counts]).toEqual([word, false, true]);
+    expect({ word, inBundle: counts[0], inTracing: counts[1] }).toEqual({ word, inBundle: false, inTracing: true });
   }
 });

@@ -49,7 +49,8 @@ test("a request continues the app's trace, with a child for its attempt, and its
     'server.address': '127.0.0.1',
     'server.port': api.port,
   });
-  expect([server.start <= attempts[0].start, attempts[0].end <= server.end]).toEqual([true, true]);
+  expect(server.start).toBeLessThanOrEqual(attempts[0].start);
+  expect(attempts[0].end).toBeLessThanOrEqual(server.end);
   expect(api.requests[0].headers).toMatchObject({ traceparent: TRACEPARENT, tracestate: 'app=1' });
 });
 
@@ -81,7 +82,7 @@ test('a replay has a span of its own, and the request links to the token call th
     { isError: true, attributes: { 'error.type': '401', 'http.response.status_code': 401 } },
     { isError: false, attributes: { 'http.request.resend_count': 1, 'li_proxy.resend_reason': 'unauthorized' } },
   ]);
-  expect(attempts[0].end <= attempts[1].start).toBe(true);
+  expect(attempts[0].end).toBeLessThanOrEqual(attempts[1].start);
 
   const tokenCalls = collector.spans().filter(isTokenCall);
   expect(tokenCalls).toHaveLength(api.tokenCalls.length);
@@ -160,7 +161,7 @@ test('a token call that meets a closed connection says that it went again', asyn
   clock.skip(30_000);
   await sidecar.call('/search');
   const resent = await collector.span((span) => isTokenCall(span) && span.attributes['http.request.resend_count']);
-  expect(resent.isError).toBe(false);
+  expect(resent).toMatchObject({ isError: false });
 });
 
 test("a login at the sidecar's own /token is no token call, and a request too many says why it was refused", async () => {
@@ -216,5 +217,6 @@ test('a test call is a trace of its own, without its path', async () => {
   const span = await collector.span(({ name }) => name === 'test call');
   expect(span).toMatchObject({ kind: KIND.client, isError: false });
   expect(span.attributes).toMatchObject({ 'http.response.status_code': 200, 'li_proxy.subsite': 'LI' });
-  expect([span.traceId === TRACE_ID, JSON.stringify(span.attributes).includes('huurrecht')]).toEqual([false, false]);
+  expect(span.traceId).not.toBe(TRACE_ID);
+  expect(JSON.stringify(span.attributes)).not.toContain('huurrecht');
 });

@@ -42,9 +42,11 @@ test('no search fails in the storm over three paced replicas, and the vendor is 
     { seed: Number(process.env.SEED ?? 7), rateLimit },
     { LI_RATE_LIMIT: '60/s' },
   );
-  import.meta.jest.spyOn(console, 'log').mockImplementation(() => {});
+  const { mock } = import.meta.jest.spyOn(console, 'log').mockImplementation(() => {});
   const urls = replicas.map(({ url }) => url);
-  expect(await searchThroughStorm(urls, simulator, 27_000, new Promise(() => {}))).toBe(true);
-  const { apiCalls, tokenCalls, rateLimited } = simulator.counts;
-  expect([apiCalls <= 1.5 * 540, tokenCalls <= 18, rateLimited]).toEqual([true, true, 0]);
+  await searchThroughStorm(urls, simulator, 27_000, new Promise(() => {}));
+  expect(mock.calls.join('\n')).toMatch(/^0 of 540 searches failed/m);
+  expect(simulator.counts).toHaveAtMost('apiCalls', 1.5 * 540);
+  expect(simulator.counts).toHaveAtMost('tokenCalls', 18);
+  expect(simulator.counts).toMatchObject({ rateLimited: 0 });
 }, 60_000);

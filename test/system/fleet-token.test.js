@@ -236,7 +236,7 @@ describe('replicas in this process', () => {
     const clock = { ...skippingClock(), wall: () => systemClock.wall() + days * 86_400_000 };
     clock.skip(1e9);
     const { time, accounts } = (await (await join({ clock })).admin('/status')).json;
-    expect(accounts[0].recentCalls[0].adopted).toBe(true);
+    expect(accounts[0].recentCalls[0]).toMatchObject({ adopted: true });
     expect(Math.abs(Date.parse(accounts[0].tokens[0].expiresAt) - Date.parse(time) - 55_000)).toBeLessThan(5000);
   });
 

@@ -153,7 +153,7 @@ test('a rejection after an outage starts its own back-off, and is remembered thr
   const { clock, vendor, keeper } = await startKeeper(() => outcomes.shift());
   await clock.advance(33_500);
   expect(vendor.calls.slice(-2)).toEqual([3500, 33_500]);
-  expect(keeper.wasRejected).toBe(true);
+  expect(keeper).toHaveProperty('wasRejected', true);
 });
 
 test('tries often inside the window of the waiting requests, and once just before it closes', async () => {

@@ -103,12 +103,14 @@ describe('a crowd', () => {
 
   test.each([1000, 4500])('is served after an outage of %d ms, with few retries that fail', async (duration) => {
     const { crowd, retries } = await crowdMeets(duration);
-    expect([statuses(crowd), retries - 400 <= 200]).toEqual([[200], true]);
+    expect(statuses(crowd)).toEqual([200]);
+    expect(retries).toBeLessThanOrEqual(400 + 200);
   });
 
   test('that meets a long outage is retried only as far as the budget goes', async () => {
     const { crowd, retries } = await crowdMeets(20_000);
-    expect([statuses(crowd), retries <= 100 + 400 / 4 + 1]).toEqual([[503], true]);
+    expect(statuses(crowd)).toEqual([503]);
+    expect(retries).toBeLessThanOrEqual(100 + 400 / 4 + 1);
   });
 });
 
@@ -206,7 +208,8 @@ describe('closed documents', () => {
       ]) {
         const sidecar = await modelledSidecar({ cancelsOld });
         const { open, closed } = await crawl(sidecar, gap, revokedAt);
-        expect([statuses(open), statuses(closed), slowest(closed) < 1000]).toEqual([[200], [401], true]);
+        expect({ open: statuses(open), closed: statuses(closed) }).toEqual({ open: [200], closed: [401] });
+        expect(slowest(closed)).toBeLessThan(1000);
         expect(sidecar.vendor.tokenCalls.length).toBeLessThanOrEqual(5);
         expect(sidecar.vendor.apiCalls).toBeLessThanOrEqual(145);
         expect([sidecar.health.state, sidecar.log]).toEqual(['ok', []]);
@@ -245,7 +248,9 @@ describe('closed documents', () => {
     const { vendor, call, revoke } = await warm();
     vendor.closed.add('/closed');
     const refused = await inTurn(200, () => call('/closed'));
-    expect([statuses(refused), slowest(refused) < 300, vendor.tokenCalls.length]).toEqual([[401], true, 2]);
+    expect(statuses(refused)).toEqual([401]);
+    expect(slowest(refused)).toBeLessThan(300);
+    expect(vendor.tokenCalls).toHaveLength(2);
     revoke();
     expect((await call('/documents/new')).status).toBe(200);
   });
@@ -270,7 +275,8 @@ describe('closed documents', () => {
     const { vendor, judge, call, fail } = await warm();
     vendor.closed.add('/closed');
     fail('token', 60_000);
-    expect([slowest(await inTurn(5, () => call('/closed'))) < 1000, judge.tokenState]).toEqual([true, 'valid']);
+    expect(slowest(await inTurn(5, () => call('/closed')))).toBeLessThan(1000);
+    expect(judge.tokenState).toBe('valid');
   });
 
   test('a new one is not taken for closed when its new token is revoked during an outage', async () => {
@@ -292,20 +298,20 @@ describe('without a test path that works', () => {
     const sidecar = await modelledSidecar();
     spoil(sidecar.vendor);
     const { open, closed } = await crawl(sidecar, 150, []);
-    expect([statuses(open), statuses(closed), slowest(closed.slice(1)) < 300]).toEqual([[200], [401], true]);
+    expect({ open: statuses(open), closed: statuses(closed) }).toEqual({ open: [200], closed: [401] });
+    expect(slowest(closed.slice(1))).toBeLessThan(300);
     expect(sidecar.log.filter((line) => line === 'useless path')).toHaveLength(1);
-    expect([sidecar.health.state, sidecar.vendor.tokenCalls.length <= 11]).toEqual(['ok', true]);
+    expect(sidecar.health.state).toBe('ok');
+    expect(sidecar.vendor.tokenCalls.length).toBeLessThanOrEqual(11);
   });
 
   test.each([500, 503])('one that always answers %d is given up after some seconds', async (status) => {
     const sidecar = await modelledSidecar();
     sidecar.vendor.broken.set(TEST_PATH, status);
     const { open, closed } = await crawl(sidecar, 150, []);
-    expect([statuses(open), slowest(closed.slice(15)) < 300, sidecar.judge.testCalls.areUsable]).toEqual([
-      [200],
-      true,
-      false,
-    ]);
+    expect(statuses(open)).toEqual([200]);
+    expect(slowest(closed.slice(15))).toBeLessThan(300);
+    expect(sidecar.log).toContain('useless path');
   });
 
   test.each([500, 503])('one that answers %d for three seconds stays in use', async (status) => {
@@ -313,7 +319,8 @@ describe('without a test path that works', () => {
     sidecar.vendor.broken.set(TEST_PATH, status);
     sidecar.clock.after(3000, () => sidecar.vendor.broken.delete(TEST_PATH));
     const { open } = await crawl(sidecar, 150);
-    expect([statuses(open), sidecar.log.includes('useless path')]).toEqual([[200], false]);
+    expect(statuses(open)).toEqual([200]);
+    expect(sidecar.log).not.toContain('useless path');
   });
 
   test('it is used again once it is served', async () => {
@@ -333,7 +340,9 @@ describe('without a test path that works', () => {
       return call('/closed');
     });
     const late = vendor.tokenCalls.filter((at) => at > 200_000);
-    expect([slowest(refused) < 300, late.length > 2, vendor.testCalls]).toEqual([true, true, 0]);
+    expect(slowest(refused)).toBeLessThan(300);
+    expect(late.length).toBeGreaterThan(2);
+    expect(vendor.testCalls).toBe(0);
     expect(Math.min(...late.slice(1).map((at, before) => at - late[before]))).toBeGreaterThanOrEqual(59_990);
     await clock.advance(60_000);
     for (const _round of [1, 2]) {
@@ -375,7 +384,8 @@ describe('new tokens', () => {
     expect(health.state).toBe('failing');
     await traffic(12_000, gap);
     await clock.advance(100);
-    expect([health.state, vendor.tokenCalls.length <= 12]).toEqual(['ok', true]);
+    expect(health.state).toBe('ok');
+    expect(vendor.tokenCalls.length).toBeLessThanOrEqual(12);
     revoke();
     expect((await call('/search')).status).toBe(200);
   });
