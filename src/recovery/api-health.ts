@@ -8,8 +8,8 @@ import type { TestCalls } from './test-calls.ts';
 const RECENT = 50_000;
 /** Trouble is over once the API has served a request and then not failed for this long. */
 const CALM = 2000;
-/** The app's own requests show when the API is back, unless they are all broken. So it is asked again after this long. */
-const ASK_AGAIN_AFTER = 60_000;
+/** The app's own requests show when the API is back, unless they are all broken. So it is tested again after this long. */
+const TEST_AGAIN_AFTER = 60_000;
 /** Failures that span this long, with nothing served between them, are more than one broken request in a crowd. */
 const OUTAGE = 200;
 const NEVER = Number.NEGATIVE_INFINITY;
@@ -34,10 +34,7 @@ type Health =
   | { is: 'failing'; streak: FailureStreak; foundAt: number }
   | { is: 'stopped' };
 
-interface HealthEvents {
-  troubleBegan(trouble: Trouble): void;
-  troubleEnded(duration: number): void;
-}
+type HealthEvents = { troubleBegan(trouble: Trouble): void; troubleEnded(duration: number): void };
 
 /** The one answer to "is it the API?". Failing fast, the status page, the metrics and the log all go by it. */
 export class ApiHealth {
@@ -54,9 +51,8 @@ export class ApiHealth {
   readonly #served = new Signal();
   #health: Health = { is: 'well' };
   #testedAt = NEVER;
-  /** Set from when a verdict on the streak is planned until it has been reached. */
-  #cancelVerdict: Cancel | undefined;
-  #cancelCalm: Cancel | undefined;
+  /** What is planned in the present state: a verdict on the streak, or the news that the trouble is over. */
+  #cancelPlan: Cancel | undefined;
 
   constructor(window: number, clock: Clock, events: HealthEvents) {
     this.#window = window;
@@ -70,7 +66,7 @@ export class ApiHealth {
     return now - this.servedAt < RECENT ? 'ok' : 'unknown';
   }
 
-  /** It is failing, and retries have not helped for a whole window. */
+  /** It is failing, and retries have not helped for a whole window. Whether refusals last is for `TokenJudge` to say. */
   get isLasting(): boolean {
     const { retriedSince = Number.POSITIVE_INFINITY } = this.#streak ?? {};
     return this.state === 'failing' && !this.trouble?.isRefusal && this.failedAt - retriedSince >= this.#window;
@@ -105,26 +101,30 @@ export class ApiHealth {
     Object.assign(streak, { last: outcome, lastAt: now });
     // A 403 is most often about one document, so it is not mentioned until the test call has met it too.
     const foundAt = this.#health.is === 'failing' ? this.#health.foundAt : NEVER;
-    if (statusOf(outcome) !== 403 || foundAt > NEVER)
-      this.#report(outcome, health.is === 'well' ? undefined : streak.since);
+    const isFirst = health.is === 'well';
+    if (statusOf(outcome) !== 403 || foundAt > NEVER) this.#report(outcome, isFirst ? undefined : streak.since);
 
-    if (health.is === 'well' || this.#cancelVerdict || now < foundAt + ASK_AGAIN_AFTER) return;
+    if (isFirst || this.#cancelPlan || now < foundAt + TEST_AGAIN_AFTER) return;
     // The second term spares the API where the window is short or off.
     const dueAt = Math.max(streak.since + this.#window, this.#testedAt + CALM);
-    this.#cancelVerdict = this.#clock.after(dueAt - now, () => void this.#reachVerdict(streak, caller));
+    this.#cancelPlan = this.#clock.after(dueAt - now, () => void this.#reachVerdict(streak, caller));
   }
 
   stop(): void {
     this.#become({ is: 'stopped' });
-    this.#cancelCalm?.();
   }
 
   /** The only writer of the state. */
   #become(health: Health): void {
     this.#health = health;
-    this.#cancelVerdict?.();
-    this.#cancelVerdict = undefined;
-    if (health.is === 'well' && !this.#cancelCalm) this.#endIfCalm();
+    this.#cancelPlan?.();
+    this.#cancelPlan = undefined;
+    const since = this.troubleSince;
+    if (health.is !== 'well' || since === undefined) return;
+    this.#cancelPlan = this.#clock.after(this.failedAt + CALM - this.#clock.now(), () => {
+      this.#events.troubleEnded(this.failedAt - since);
+      this.troubleSince = undefined;
+    });
   }
 
   /** Nothing was served for a whole window. A test call that is served ends the streak, as any call does. */
@@ -156,17 +156,5 @@ export class ApiHealth {
     if (since === undefined || this.troubleSince !== undefined || !this.trouble) return;
     this.troubleSince = since;
     this.#events.troubleBegan(this.trouble);
-  }
-
-  #endIfCalm(): void {
-    this.#cancelCalm = undefined;
-    if (this.#streak || this.troubleSince === undefined) return;
-    const wait = this.failedAt + CALM - this.#clock.now();
-    if (wait > 0) {
-      this.#cancelCalm = this.#clock.after(wait, () => this.#endIfCalm());
-      return;
-    }
-    this.#events.troubleEnded(this.failedAt - this.troubleSince);
-    this.troubleSince = undefined;
   }
 }

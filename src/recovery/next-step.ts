@@ -54,9 +54,8 @@ export function nextStep(outcome: Outcome, now: Situation): NextStep {
   const step = last?.act === 'pause' ? afterPause(last.reason, now) : afterOutcome(outcome, now);
   // Every step passes here, so no rule below can loop.
   const bound = BOUNDS.find(({ acts }) => acts.some((act) => act === step.act));
-  const isOverBound =
-    bound && now.history.count(...bound.acts) >= bound.most * Math.max(1, now.window / DEFAULT_WINDOW);
-  return isOverBound ? giveUp('budget') : step;
+  const scale = Math.max(1, now.window / DEFAULT_WINDOW);
+  return bound && now.history.count(...bound.acts) >= bound.most * scale ? giveUp('budget') : step;
 }
 
 function afterOutcome(outcome: Outcome, now: Situation): NextStep {

@@ -62,9 +62,8 @@ export function troubleIn(outcome: Outcome): Trouble | undefined {
   if ('trouble' in outcome) return outcome.kind === 'reset' && outcome.isStale ? undefined : outcome.trouble;
   if (!('status' in outcome) || isServed(outcome)) return undefined;
   const { kind, status, wasPaced } = outcome;
-  if (status === 429 && wasPaced)
-    return { cause: 'The API answers 429: its limit is stricter than ours.', advice: LOWER_THE_LIMIT };
-  if (kind === 'answered') return { cause: `The API answers ${status}.`, advice: ADVICE[status] ?? VENDORS_FAULT };
+  const advice = status === 429 && wasPaced ? LOWER_THE_LIMIT : (ADVICE[status] ?? VENDORS_FAULT);
+  if (kind === 'answered') return { cause: `The API answers ${status}.`, advice };
   return {
     cause: `The API refuses the token with ${status}, and a new one does not help.`,
     advice: 'Check LI_SUBSITE and the subscription, which must cover LI_TEST_PATH. If so, tell Legal Intelligence.',

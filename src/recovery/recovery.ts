@@ -61,19 +61,15 @@ export class Recovery {
   /** Resolves to the outcome that the app gets. */
   async run(): Promise<Outcome> {
     const { events } = this.#context;
-    while (!this.#request.isClosed && !isServed(this.#outcome)) {
+    while (!this.#request.isClosed) {
       const step = nextStep(this.#outcome, this.#situation());
       if (step.act === 'answer') {
         if (step.gaveUp) events.gaveUp(step.gaveUp);
         break;
       }
       this.#history.steps.push(step);
-      if (step.act !== 'send') {
-        await this.#wait(step.act, step.limit);
-      } else if (!(await this.#send(step))) {
-        if (step.isRetry && !this.#request.isClosed) events.gaveUp('window');
-        break;
-      }
+      if (step.act !== 'send') await this.#wait(step.act, step.limit);
+      else if (!(await this.#send(step))) break;
     }
     return this.#outcome;
   }
@@ -146,6 +142,7 @@ export class Recovery {
       const isThrough = !outcome || isServed(outcome) || (outcome.kind === 'refused' && !judge.isDead);
       if (isRetry) retryBudget.end(isThrough ? undefined : clock.now());
     }
+    if (!outcome && isRetry && !this.#request.isClosed) events.gaveUp('window');
     if (!outcome) return false;
 
     this.#outcome = outcome;

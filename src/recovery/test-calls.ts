@@ -1,6 +1,6 @@
 import type { Clock } from '../time/clock.ts';
 import type { Token } from '../token/token.ts';
-import type { Answer, Outcome } from './outcome.ts';
+import { type Answer, isServed, type Outcome } from './outcome.ts';
 
 /** A path that keeps failing is checked again after half the time that it has been doing so, within these bounds. */
 const CHECK_GAP = { shortest: 500, longest: 60_000 };
@@ -21,9 +21,7 @@ type Test = { token: Token; outcome: Outcome; endedAt: number };
 type Path = { state: 'untried' | 'works' } | { state: 'doubted' | 'useless'; since: number; checkAt: number };
 
 /** Only a success counts. A server may give a 404 or a redirect without looking at the token. */
-export function isGood(outcome: Outcome): outcome is Answer & { kind: 'answered' } {
-  return outcome.kind === 'answered' && outcome.status < 300;
-}
+export const isGood = (outcome: Outcome): boolean => isServed(outcome) && outcome.status < 300;
 
 /** One subsite's test calls: a GET of LI_TEST_PATH, which should always work. It also checks that it does. */
 export class TestCalls {

@@ -1,4 +1,3 @@
-import type { Clock } from '../time/clock.ts';
 import type { TokenKeeper } from '../token/keeper.ts';
 import type { Token } from '../token/token.ts';
 import type { ApiHealth } from './api-health.ts';
@@ -42,7 +41,6 @@ interface Options extends Omit<TestCallsOptions, 'onOutcome'> {
   isShared: boolean;
   /** LI_RETRY_TIMEOUT */
   window: number;
-  clock: Clock;
 }
 
 /** Keeps the evidence on one subsite's tokens, and so answers: was a refusal about the token, or about the request? */
@@ -60,7 +58,7 @@ export class TokenJudge {
     this.#options = options;
     this.keeper = options.keeper;
     this.testCalls = new TestCalls({ ...options, onOutcome: (outcome) => this.#record(outcome, true) });
-    this.renewals = new ForcedRenewals(options.keeper, options.window, options.clock);
+    this.renewals = new ForcedRenewals(options);
   }
 
   /** The one answer to "is there a token?". `refused`: it has not expired, but it is dead and no other can be had. */
@@ -76,10 +74,8 @@ export class TokenJudge {
   /** Set once no token has worked for longer than the window. */
   get lastingRefusal(): { since: number; refusedAt: number } | undefined {
     const dead = this.isDead ? this.#dead : undefined;
-    const { window } = this.#options;
-    if (!dead || dead.lastTest.answeredAt - dead.since <= window) return undefined;
-    // A token that was issued during the trouble may stay dead after it, so a later one must have had its chance.
-    return this.keeper.failure || dead.lastTest.token.askedAt - dead.since > 0.9 * window ? dead : undefined;
+    // A token that was issued during the trouble may stay dead after it, so one from the window's end must have failed.
+    return dead && dead.lastTest.token.askedAt - dead.since > 0.9 * this.#options.window ? dead : undefined;
   }
 
   /** Takes in how one of the app's calls ended. */
@@ -111,7 +107,7 @@ export class TokenJudge {
     const isNew = (token: Token): boolean =>
       this.#evidenceOn(token).servedAt === NEVER && now - token.askedAt < NEW_TOKEN_AGE;
     if (!isNew(refused)) return undefined;
-    const earlier = this.keeper.earlier.filter((token) => token !== refused && this.keeper.ifUsable(token));
+    const earlier = this.keeper.earlier.filter((token) => this.keeper.ifUsable(token));
     const [latest] = earlier;
     if (latest && this.#evidenceOn(latest).refusedAt === undefined) return latest;
     const oldest = earlier.findLast((token) => isNew(token) || this.#evidenceOn(token).servedAt > refused.askedAt);
@@ -132,7 +128,7 @@ export class TokenJudge {
       evidence.servedSince ??= answeredAt;
       evidence.refusedAt = undefined;
       this.#dead = undefined;
-    } else if (outcome.kind === 'refused' && (!isTest || this.testCalls.areUsable)) {
+    } else if (outcome.kind === 'refused') {
       const evidence = this.#evidenceOn(outcome.token);
       const refusedAt = outcome.answeredAt;
       this.renewals.note(outcome, false);
@@ -148,9 +144,7 @@ export class TokenJudge {
   }
 
   #evidenceOn(token: Token): TokenEvidence {
-    const known = this.#evidence.get(token);
-    if (known) return known;
-    const evidence = { servedAt: NEVER };
+    const evidence = this.#evidence.get(token) ?? { servedAt: NEVER };
     this.#evidence.set(token, evidence);
     return evidence;
   }

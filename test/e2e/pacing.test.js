@@ -149,7 +149,7 @@ test('a vendor that is stricter than our limit costs no request, and the advice 
   const advice = expect.stringMatching(/^Lower LI_RATE_LIMIT, or add a limit over a shorter period/);
   expect(await sidecar.logged('the API asked for a pause')).toMatchObject({ level: 'warn', advice });
   expect((await sidecar.admin('/status')).json.accounts[0].api.lastFailure).toMatchObject({
-    cause: expect.stringContaining('stricter'),
+    cause: 'The API answers 429.',
     advice,
   });
 });

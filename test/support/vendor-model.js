@@ -52,7 +52,7 @@ function modelVendor(clock, random, { lifetime, callTime, loginTime = callTime, 
     request.effects++;
     const broken = vendor.broken.get(request.path);
     if (holds('reset') || broken === 'reset') return { kind: 'reset', trouble: TROUBLE, isStale: random() < 0.5 };
-    return { kind: 'answered', status: broken ?? STATUSES.find(holds) ?? 200 };
+    return { kind: 'answered', status: broken ?? STATUSES.find(holds) ?? 200, retryAfter: vendor.retryAfter };
   };
 
   const vendor = {
@@ -87,7 +87,7 @@ function modelVendor(clock, random, { lifetime, callTime, loginTime = callTime, 
       const outcome = judge(request, token);
       if (outcome.status === 429) vendor.throttled++;
       if (outcome.kind === 'refused' && request.path === TEST_PATH) vendor.refusedTests.push(clock.now());
-      const slowness = request.slowness ?? (spread > 1 ? callTime * (spread - 1) * random() : 0);
+      const slowness = spread > 1 ? callTime * (spread - 1) * random() : 0;
       if (slowness) await sleep(clock, slowness);
       return outcome.status ? { ...outcome, token, sentAt, answeredAt: clock.now() } : outcome;
     },
@@ -148,10 +148,10 @@ export async function modelledSidecar({
   const context = { settings, health, pacer, retryBudget: new RetryBudget(), clock, random };
 
   /** Starts a request, as an `Exchange` would. It gets `status` and `took` when it ends. */
-  const start = (path, method = 'GET', more = {}) => {
+  const start = (path, method = 'GET') => {
     const arrivedAt = clock.now();
     const counts = { effects: 0, pausedUntil: 0, sends: 0, testCalls: 0, logins: 0 };
-    const request = { path, method, arrivedAt, startedAt: arrivedAt, reasons: [], ...counts, ...more };
+    const request = { path, method, arrivedAt, startedAt: arrivedAt, reasons: [], ...counts };
     const exchange = {
       judge,
       arrivedAt,
@@ -162,7 +162,7 @@ export async function modelledSidecar({
         return request.hasHungUp;
       },
       isIdempotent: method === 'GET',
-      canSendAgain: request.canSendAgain ?? true,
+      canSendAgain: true,
       async send({ token, deadline, isRetry }) {
         const latest = isRetry ? deadline : Math.max(deadline ?? 0, arrivedAt + QUEUE_TIMEOUT);
         const outcome = await callApi(request, arrivedAt, latest, token, () => {
@@ -179,7 +179,7 @@ export async function modelledSidecar({
     };
     const events = {
       sentAgain: (reason) => request.reasons.push(reason),
-      saved() {},
+      saved: () => request.reasons.push('saved'),
       gaveUp: (obstacle) => Object.assign(request, { obstacle }),
     };
     context.retryBudget.refill();
@@ -194,8 +194,8 @@ export async function modelledSidecar({
     return request;
   };
   /** One request, to its end. */
-  const call = async (path, method, more) => {
-    const request = start(path, method, more);
+  const call = async (path, method) => {
+    const request = start(path, method);
     while (!request.status) await clock.advance(CALL_TIME);
     return request;
   };
@@ -212,5 +212,17 @@ export async function modelledSidecar({
   };
   keeper.start();
   await clock.advance(1000 + (traits.loginTime ?? 0));
-  return { clock, vendor, health, judge, log, start, call, traffic, fail, revoke: vendor.revoke };
+  return {
+    clock,
+    vendor,
+    health,
+    judge,
+    retryBudget: context.retryBudget,
+    log,
+    start,
+    call,
+    traffic,
+    fail,
+    revoke: vendor.revoke,
+  };
 }

@@ -398,3 +398,96 @@ test('credentials that are rejected until 5 s before the end of a 20 s token cos
   await clock.advance(100);
   expect([statuses(requests), vendor.tokenCalls.length]).toEqual([[200], 3]);
 });
+
+describe('what is reported of a request', () => {
+  const revoked =
+    (kind, duration) =>
+    ({ fail, revoke }) =>
+      revoke(fail(kind, duration));
+
+  test.each([
+    ['that is served after a retry', ({ fail }) => fail(503, 100), { reasons: ['unavailable', 'saved'] }],
+    ['that waits for several logins', revoked('token', 2500), { reasons: ['no_token', 'unauthorized', 'saved'] }],
+    ['whose credentials are rejected', revoked('rejected', 60_000), { reasons: [], status: 401, obstacle: undefined }],
+    [
+      'whose time runs out',
+      ({ fail }) => fail(503, 6000),
+      { obstacle: 'window', reasons: expect.not.arrayContaining(['saved']) },
+    ],
+  ])('%s', async (_which, spoil, report) => {
+    const sidecar = await warm();
+    spoil(sidecar);
+    expect({ obstacle: undefined, ...(await sidecar.call('/search')) }).toMatchObject(report);
+  });
+
+  test.each([
+    ['is there at the first login', 0, []],
+    ['comes after failed logins', 12_500, ['no_token', 'saved']],
+  ])('whose token has run out, when the next %s', async (_when, outage, reasons) => {
+    const { clock, fail, call } = await warm({ lifetime: 10_000 });
+    fail('token', outage);
+    clock.skip(10_000);
+    await clock.advance(outage && 100);
+    expect(await call('/search')).toMatchObject({ status: 200, reasons });
+  });
+
+  test.each([
+    ['a retry', 503, 'window'],
+    ['a replay', 'refuseAll', undefined],
+  ])('when the rate limit has no turn for %s', async (_what, kind, obstacle) => {
+    const { fail, call } = await modelledSidecar({ rateLimit: '1/min' });
+    fail(kind, 100);
+    expect({ obstacle: undefined, ...(await call('/search')) }).toMatchObject({ sends: 1, obstacle });
+  });
+
+  test('whose app hangs up in a pause is nothing', async () => {
+    const { fail, start, clock } = await warm();
+    fail(503, 100);
+    const request = start('/search');
+    await clock.advance(100);
+    request.hasHungUp = true;
+    await clock.advance(WINDOW);
+    expect(request).toMatchObject({ sends: 1, reasons: [] });
+  });
+});
+
+test.each([
+  ['ends with the outage under a rate limit', { rateLimit: '100/s' }, 200],
+  ['goes on without a rate limit', {}, undefined],
+  ['goes on if the API asked for it', { rateLimit: '100/s', retryAfter: 1 }, undefined],
+])('a pause %s', async (_how, options, status) => {
+  const { vendor, fail, start, call, clock } = await warm(options);
+  fail(503, WINDOW);
+  const request = start('/old');
+  while (request.sends < 3) await clock.advance(CALL_TIME);
+  await clock.advance(5 * CALL_TIME);
+  vendor.faults = {};
+  await call('/new');
+  await clock.advance(5 * CALL_TIME);
+  expect(request.status).toBe(status);
+});
+
+describe('the retry budget', () => {
+  test('is not spent by closed documents that get their refusal after an outage', async () => {
+    const { vendor, fail, start, call, clock } = await warm({ isShared: true });
+    vendor.closed.add('/closed');
+    fail('connect', 100);
+    for (let count = 0; count < 200; count++) start('/closed');
+    await clock.advance(WINDOW);
+    fail(503, 100);
+    expect(await call('/search')).toMatchObject({ status: 200 });
+  });
+
+  test('keeps its reserve open to a request that has only been replayed', async () => {
+    const { retryBudget, health, fail, revoke, start, clock } = await warm({ loginTime: 100 });
+    for (let count = 0; count < 70; count++) retryBudget.end(0, retryBudget.begin());
+    revoke();
+    const request = start('/old');
+    await clock.advance(50);
+    // As if another subsite's call were served.
+    health.served(clock.now());
+    fail(503, 200);
+    await clock.advance(WINDOW);
+    expect(request).toMatchObject({ status: 200 });
+  });
+});
