@@ -42,7 +42,7 @@ Counts are since the start, and times are UTC. <a href="status">JSON</a>, <a hre
     .text;
 }
 
-/** Red is for an app that is affected, and amber for a reserve that is lost or an API that is slow. */
+/** Red is for an app that is affected, and amber for trouble that it does not notice yet or an API that is slow. */
 function headlineOf({ health, appAffected, accounts }: Status): [tone: string, headline: string] {
   if (health === 'degraded') {
     return appAffected ? ['down', 'Degraded: requests are failing'] : [health, 'Degraded, but requests are served'];

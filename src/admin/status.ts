@@ -24,7 +24,7 @@ export function statusOf(view: SidecarView) {
   return {
     health,
     summary: summaryOf({ health, findings, accounts, time }),
-    /** The app's requests are failing. `degraded` alone may also mean that only a reserve is lost. */
+    /** The app's requests are failing. `degraded` alone may also mean that only renewals or Redis fail. */
     appAffected: findings.some(({ affectsApp }) => affectsApp),
     parts: partsOf(view, findings, isServing),
     findings,

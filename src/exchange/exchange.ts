@@ -75,15 +75,16 @@ export class Exchange implements Outgoing {
 
       // The app gets what the last attempt brought.
       const attempt = this.#attempt;
-      if (attempt?.answer?.complete === false && !this.isClosed && this.method !== 'HEAD') {
+      if (attempt?.answer?.complete === false && this.method === 'GET') {
         // Before its head has gone out, an answer for which there is no room can still be refused in words.
+        // A request that has had an effect must get its true status, so its body waits later on.
         this.transfer.expect(Number(attempt.answer.headers['content-length'] ?? 0));
         if (this.transfer.waiting) await this.#waitForRoom(this.transfer.waiting.over);
       }
       if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
       this.body?.forget();
-      if (!attempt?.answer || attempt.problem) throw attempt?.problem ?? this.#noToken();
+      if (!attempt?.answer || attempt.problem) throw attempt?.problem ?? this.#noAnswer();
       relay(attempt, attempt.answer, this.#res, this.transfer, context);
     } catch (error) {
       this.#record.trace?.failed(error);
@@ -241,7 +242,11 @@ export class Exchange implements Outgoing {
     });
   }
 
-  #noToken(): Problem {
+  #noAnswer(): Problem {
+    if (this.#record.attempts > 0 && !this.#attempt) {
+      const detail = 'Its body grew too large to be sent again, while it waited for one of LI_MAX_CONNECTIONS.';
+      return new Problem('overloaded', detail, { retryAfter: 1000 });
+    }
     const { failure, nextAt } = this.judge.keeper;
     const why = failure
       ? `${failure.message} ${failure.advice}`

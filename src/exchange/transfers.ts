@@ -17,6 +17,8 @@ export class Transfer {
   readonly refuse: (problem: Problem) => void;
   readonly #transfers: Transfers;
   #passed = 0;
+  /** The rest of a body may still be read to waste after the end. */
+  #isOver = false;
 
   constructor(transfers: Transfers, refuse: (problem: Problem) => void) {
     this.#transfers = transfers;
@@ -26,7 +28,8 @@ export class Transfer {
   /** A body of this length is about to pass. */
   expect(length: number): void {
     const size = Math.min(length, SIZE.most);
-    if (size > Math.max(this.reserved, SIZE.free) && !this.waiting) this.#transfers.reserve(this, size);
+    if (size > Math.max(this.reserved, SIZE.free) && !this.waiting && !this.#isOver)
+      this.#transfers.reserve(this, size);
   }
 
   /** Without room, the socket that the piece goes to is corked, and so holds up the source as a slow reader does. */
@@ -40,6 +43,7 @@ export class Transfer {
   }
 
   end(): void {
+    this.#isOver = true;
     this.#transfers.release(this);
   }
 }
@@ -67,7 +71,7 @@ export class Transfers {
     this.#set(transfer, 0);
     // One that waits holds a connection to the API and its buffers, and must leave searches enough of both.
     const isCrowded = this.#waiting.size >= this.#settings.maxConnections / 2 || !this.#fits(SIZE.small);
-    if (this.#fits(size)) this.#set(transfer, size);
+    if (this.#mayPass(transfer, size)) this.#set(transfer, size);
     else if (isCrowded && size > SIZE.small) transfer.refuse(noRoom());
     else this.#keepWaiting(transfer, size);
   }
@@ -91,7 +95,7 @@ export class Transfers {
     const now = this.#clock.now();
     for (const transfer of this.#waiting) {
       const { size = 0, since = now } = transfer.waiting ?? {};
-      if (this.#fits(size)) {
+      if (this.#mayPass(transfer, size)) {
         this.#set(transfer, size);
         if (size > SIZE.small) this.#movedAt = now;
       } else if (now - Math.max(since, this.#movedAt) >= this.#settings.upstreamTimeout) {
@@ -101,6 +105,12 @@ export class Transfers {
     }
     this.#cancelPoll?.();
     this.#cancelPoll = this.#waiting.size > 0 ? this.#clock.after(POLL_INTERVAL, () => this.#serve()) : undefined;
+  }
+
+  /** Only a small body may overtake, or a stream of middling ones could keep the largest waiting for ever. */
+  #mayPass(transfer: Transfer, size: number): boolean {
+    const [first = transfer] = this.#waiting;
+    return (first === transfer || size <= SIZE.small) && this.#fits(size);
   }
 
   #fits(size: number): boolean {

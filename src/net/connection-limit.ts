@@ -57,13 +57,17 @@ export class ConnectionLimit {
     const { socket } = req;
     const use = this.#open.get(socket);
     if (!use) return;
-    const end = (): void => {
-      use.requests--;
-      use.idleFrom = this.#options.clock.now();
+    const idleIn = (time: number): void => {
+      use.idleFrom = this.#options.clock.now() + time;
       use.bytesRead = socket.bytesRead;
     };
     use.requests++;
-    res.on('close', () => (req.complete ? end() : req.once('end', end)));
+    res.on('close', () => {
+      use.requests--;
+      // The rest of an upload may follow its answer, or never come.
+      idleIn(req.complete ? 0 : LIMITS.headerTime);
+      if (!req.complete) req.once('end', () => idleIn(0));
+    });
   }
 
   #idleLongest(): Socket | undefined {

@@ -15,7 +15,7 @@ export class ForcedRenewals {
 
   readonly #options: Options;
   #helpedAt = 0;
-  /** When the first renewal after `#helpedAt` began, if it is later than that. */
+  /** The start of the first renewal since a token last helped. While that is after `#helpedAt`, none has helped. */
   #triedAt = -1;
   #lastLoginAt = Number.NEGATIVE_INFINITY;
 

@@ -52,7 +52,7 @@ const giveUp = (obstacle: Obstacle): NextStep => ({ act: 'answer', gaveUp: obsta
 export function nextStep(outcome: Outcome, now: Situation): NextStep {
   const last = now.history.steps.at(-1);
   const step = last?.act === 'pause' ? afterPause(last.reason, now) : afterOutcome(outcome, now);
-  // Every step passes here, so no rule below can loop.
+  // Every step passes here, so no rule below can call the vendor in a loop.
   const bound = BOUNDS.find(({ acts }) => acts.some((act) => act === step.act));
   const scale = Math.max(1, now.window / DEFAULT_WINDOW);
   return bound && now.history.count(...bound.acts) >= bound.most * scale ? giveUp('budget') : step;
@@ -80,12 +80,12 @@ function afterOutcome(outcome: Outcome, now: Situation): NextStep {
  *
  * 1. If a newer token is in hand or on its way, send the request again with that.
  * 2. Until a renewal has once failed to help, renew without a test call, and so skip step 3. With Redis, or while
- *    logins fail, never skip it.
+ *    logins keep failing, never skip it.
  * 3. If this token was served both before and after the refusal, the refusal is the request's: pass it on. If only
  *    after, send the request again. If that is not known, make a test call.
  * 4. If the token is brand new, it may not work yet: try the one before it.
  * 5. Otherwise renew, ever more seldom, and retry until the window closes. Unless a test call has shown that the token
- *    is dead, the request gets one new token and no more.
+ *    is dead, a request that has been replayed gets no further token.
  */
 function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now: Situation): NextStep {
   const { history, logins } = now;
@@ -107,10 +107,10 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   const again = retry('refused', now);
   if (verdict === 'test met an outage' && again.act === 'pause') return again;
   const isDead = verdict === 'test refused';
-  const isFirstRenewal = !history.sendsFor('unauthorized');
-  if ((isDead || isFirstRenewal) && isRenewalDue && !history.hasJustDone('renew')) {
-    // The first may take as long as a login does, also with retries off.
-    return { act: 'renew', limit: isFirstRenewal ? undefined : Math.max(now.timeLeft, OVERTIME) };
+  const isFirstRefusal = !history.sendsFor('unauthorized');
+  if ((isDead || isFirstRefusal) && isRenewalDue && !history.hasJustDone('renew')) {
+    // The first renewal may take as long as a login does, also with retries off.
+    return { act: 'renew', limit: isFirstRefusal ? undefined : Math.max(now.timeLeft, OVERTIME) };
   }
   if (now.window === 0 || !now.canSendAgain || logins.state === 'rejected') return ANSWER;
   if (logins.state === 'failing' && (isDead || isRenewalDue)) return awaitLogin(now);

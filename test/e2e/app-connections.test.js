@@ -56,6 +56,17 @@ describe('at the limit on connections', () => {
     await until(() => busy.received.match(/\r\n\r\nok/g)?.length === 2);
   });
 
+  test('one whose upload has stopped for good after its answer makes room after half a minute', async () => {
+    const clock = skippingClock();
+    const { sidecar } = await withRoomFor(1, accept, clock);
+    const stalled = connect(sidecar.url, 'POST /token HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\na');
+    await answered(stalled);
+    await sidecar.inFlightIs(0);
+    clock.skip(30_000);
+    expect((await sidecar.call('/x')).status).toBe(200);
+    await stalled.closed;
+  });
+
   test('one that never sends anything makes room after a second', async () => {
     const clock = skippingClock();
     const { sidecar } = await withRoomFor(1, accept, clock);

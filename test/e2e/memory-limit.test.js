@@ -2,6 +2,10 @@
 import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
+import { MemoryBudget } from '../../src/exchange/memory-budget.ts';
+import { Transfer, Transfers } from '../../src/exchange/transfers.ts';
+import { LIMITS } from '../../src/limits.ts';
+import { systemClock } from '../../src/time/clock.ts';
 import { call, connect, keptAlive, open } from '../support/http.js';
 import { accept, proxyTo } from '../support/upstreams.js';
 import { gate, times, until } from '../support/wait.js';
@@ -133,4 +137,31 @@ test('near the limit, a crowd is turned away', async () => {
   await until(() => sidecar.metric('errors_total', { reason: 'overloaded' }));
   release.open();
   expect(new Set(await crowd)).toEqual(new Set([200, 503]));
+});
+
+test('the rest of a body that is read to waste after its request takes no room', () => {
+  const shared = { gauge: { limit: 256 * MiB, read: () => ({ process: 0, buffers: 0 }) }, reserved: 0 };
+  const transfer = new Transfer(new Transfers(new MemoryBudget(LIMITS, 1, shared), {}, systemClock), () => {});
+  transfer.pass(SEARCH, null);
+  expect(shared.reserved).toBeGreaterThan(0);
+  transfer.end();
+  transfer.pass(SEARCH, null);
+  expect(shared.reserved).toBe(0);
+});
+
+test('a middling download does not overtake a large one that waits, and a POST gets its status at once', async () => {
+  const { api, sidecar, release, waitingIs } = await withLimit();
+  const downloads = times(3, () => outcomeOf(sidecar.call('/sized')));
+  await waitingIs(1);
+  const posted = await open(`${sidecar.url}/sized`, { method: 'POST' });
+  expect(posted.statusCode).toBe(200);
+  const received = buffer(posted);
+  await waitingIs(2);
+  api.onRequest = (_req, res) => res.end(LARGE.subarray(0, MiB));
+  const middling = sidecar.call('/middling');
+  await waitingIs(3);
+  release.open();
+  expect(await received).toHaveBytes(LARGE);
+  expect((await middling).body).toHaveLength(MiB);
+  expect(await downloads).toEqual(Array(3).fill('whole'));
 });

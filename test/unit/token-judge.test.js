@@ -100,6 +100,14 @@ test('an earlier token is not tried once it has expired', async () => {
   expect(judge.previousTokenFor(token)).toBeUndefined();
 });
 
+test('requests whose windows close one after another cause one last login in half a window', async () => {
+  const { clock, judge, keeper } = await startJudge();
+  const logins = [];
+  keeper.hasten = (mayCall) => mayCall && logins.push(clock.now());
+  for (let second = 0; second < 5; second++) await clock.advance(1000, judge.renewals.lastLogin());
+  expect(logins).toEqual([1000, 4000]);
+});
+
 describe('test calls are no longer skipped', () => {
   test('when the token from a renewal is refused, although the request could not be sent again', async () => {
     const { judge, token, call } = await startJudge({ isShared: false });
