@@ -35,8 +35,8 @@ accessLog: false
 # OpenTelemetry spans. The standard OTEL_* variables say where they go.
 tracing: false
 
-# Queue requests beyond this rate. By default one may wait for the period plus 5s, from 30s to 65s.
-# rateLimit: 100/min
+# Queue requests beyond these rates. By default one may wait for the longest period plus 5s, from 30s to 65s.
+# rateLimit: [100/min, 30/s]
 # queueTimeout: 65s
 
 # Share one token, and that budget, among all replicas.

@@ -1,4 +1,5 @@
 import dotenv from 'dotenv';
+import { variableMeantBy } from './layers.ts';
 import { Invalid } from './parsers.ts';
 import { refuseUndecoded } from './text-file.ts';
 
@@ -7,9 +8,10 @@ export function parseEnv(text: string): Record<string, string> {
   const seen = new Set<string>();
   for (const [index, line] of text.split('\n').entries()) {
     if (!/^[\s\uFFFD]*(\w+[\s\uFFFD]+|\$env:)?(li_\w|https_proxy)/i.test(line)) continue;
+    const [, name = '', value] = /^\s*(?:export\s+)?(\w+)\s*(?:=|:\s)(.*)$/.exec(line) ?? [];
+    if (name && !variableMeantBy(name)) continue;
     // What dotenv makes of the line is without its comment.
     refuseUndecoded(Object.values(parse(line))[0] ?? line, index + 1);
-    const [, name = '', value] = /^\s*(?:export\s+)?(\w+)\s*(?:=|:\s)(.*)$/.exec(line) ?? [];
     const fault = seen.has(name) ? `sets ${name} a second time` : faultIn(value);
     if (fault) throw new Invalid(`line ${index + 1} ${fault}`);
     seen.add(name);

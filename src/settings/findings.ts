@@ -22,7 +22,10 @@ export function refuseIfBad({ problems }: Findings): void {
 /** The candidate within two typing errors of `word`, ignoring case and separators. */
 export function nearMiss(word: string, candidates: string[]): string | undefined {
   const fold = (text: string): string => text.toLowerCase().replace(/[-_]/g, '');
-  const gap = (candidate: string): number => distance(fold(word), fold(candidate));
+  const folded = fold(word);
+  // The lengths are compared first, since a file may hold thousands of names, or one of a megabyte.
+  const gap = (candidate: string, other = fold(candidate)): number =>
+    Math.abs(folded.length - other.length) > 2 ? Number.POSITIVE_INFINITY : distance(folded, other);
   return candidates.filter((candidate) => gap(candidate) <= 2).sort((a, b) => gap(a) - gap(b))[0];
 }
 

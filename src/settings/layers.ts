@@ -24,11 +24,12 @@ export function give(layer: Layer, key: string, given: Given): void {
   if (text !== '') layer.set(key, { ...given, text });
 }
 
-export function isKnownVariable(variable: string): boolean {
-  return VARIABLES.includes(variable);
+/** The setting that a variable names, or nearly names. Apps and Kubernetes share the `LI_` prefix, so there may be none. */
+export function variableMeantBy(name: string): string | undefined {
+  return nearMiss(name, VARIABLES);
 }
 
-/** Apps and Kubernetes share the `LI_` prefix, so an unknown variable is no error. */
+/** A misspelt name is an error in a file, which was handed to the sidecar, and a warning in the environment. */
 export function fromVariables(env: Environment, findings: Findings, file?: { name: string; folder: string }): Layer {
   const layer: Layer = new Map();
   for (const { key, variable, setting } of [...NAMES, { key: 'config', variable: 'LI_CONFIG', setting: undefined }]) {
@@ -37,11 +38,12 @@ export function fromVariables(env: Environment, findings: Findings, file?: { nam
     const label = file ? `${spelling} in ${file.name}` : spelling;
     give(layer, key, { text: env[spelling] ?? '', label, source: file ? 'file' : 'environment', folder: file?.folder });
   }
-  for (const variable of Object.keys(env).filter((name) => /^li_/i.test(name) && !isKnownVariable(name))) {
-    const meant = nearMiss(variable, VARIABLES);
+  for (const variable of Object.keys(env).filter((name) => /^li_/i.test(name) && !VARIABLES.includes(name))) {
+    const meant = variableMeantBy(variable);
     if (!meant) continue;
     findings.misspellings.set(meant, variable);
-    findings.warnings.add(`${variable} is not a setting and is ignored. Did you mean ${meant}?`);
+    if (file) findings.problems.add(`${variable} in ${file.name} is not a setting. Did you mean ${meant}?`);
+    else findings.warnings.add(`${variable} is not a setting and is ignored. Did you mean ${meant}?`);
   }
   return layer;
 }

@@ -33,7 +33,24 @@ function toMilliseconds(text: string): number {
 
 export function duration(text: string): number {
   const value = toMilliseconds(text);
-  return value <= LONGEST_DURATION ? value : expected('a duration of at most 24h, such as 30s, 1m30s or 500ms');
+  if (value <= LONGEST_DURATION) return value;
+  const hint = NUMBER.test(text) ? '; a number without a unit counts as seconds' : '';
+  return expected(`a duration of at most 24h, such as 30s, 1m30s or 500ms${hint}`);
+}
+
+/** Many programs count in milliseconds, and few time-outs are meant to last over five minutes. */
+export function looksLikeMilliseconds(text: string): boolean {
+  return NUMBER.test(text) && Number(text) > 300;
+}
+
+/** A duration without rounding, in a form that `duration` reads back: `500ms`, `90s`, `1h23m20s`. */
+export function spellDuration(value: number): string {
+  if (value > 0 && value < 1000) return `${value}ms`;
+  if (value < 120_000) return `${value / 1000}s`;
+  const parts = { h: Math.floor(value / 3_600_000), m: Math.floor(value / 60_000) % 60, s: (value % 60_000) / 1000 };
+  return Object.entries(parts)
+    .map(([unit, amount]) => (amount ? amount + unit : ''))
+    .join('');
 }
 
 export function positiveDuration(text: string): number {
@@ -69,7 +86,7 @@ export function connectionCount(text: string): number {
 
 /** Nobody may run the file, and strangers may not write to it. That also catches the 416 which YAML makes of 0640. */
 export function fileMode(text: string): number {
-  const digits = /^(?:0o?)?([46][046][04])$/.exec(text)?.[1];
+  const digits = /^(?:0o?)?([46][046][04])(?:\.0)?$/.exec(text)?.[1];
   return Number.parseInt(digits ?? expected('an octal mode such as 0600 or 0640; in YAML, put it in quotes'), 8);
 }
 

@@ -3,7 +3,7 @@ import { Secret } from '../secrets/secret.ts';
 import type { Findings } from './findings.ts';
 import { type FollowedFile, openFollowed } from './follow-files.ts';
 import type { Given, Layer } from './layers.ts';
-import { Invalid } from './parsers.ts';
+import { duration, Invalid, looksLikeMilliseconds, positiveDuration, spellDuration } from './parsers.ts';
 import { refuseStandIn, refuseUnexpanded } from './placeholders.ts';
 import { type Key, SETTINGS, type Setting, variableOf } from './table.ts';
 import { MissingFile, secretIn } from './text-file.ts';
@@ -67,10 +67,23 @@ export function resolveSetting(key: Key, layers: Layer[], findings: Findings): R
     if (setting.rotates || setting.secret) return readSecret(setting, given, inFile && text, findings);
     // NO_PROXY is often set for other programs, and an entry that matches nothing does no harm.
     if (key !== 'noProxy') refuseUnexpanded(given.text);
+    if (setting.parse === duration || setting.parse === positiveDuration) return readDuration(setting, given, findings);
     const file = setting.followed && openFollowed(text, given.label, setting.followed, setting.parse);
     return { value: file ? file.target : setting.parse(text), shown: printable(text), file };
   };
   return { value: undefined, given, ...attempt(given, findings, read, hide) };
+}
+
+function readDuration(setting: Setting, { text, label }: Given, findings: Findings): Omit<Resolved, 'given'> {
+  const value = Number(setting.parse(text));
+  const shown = spellDuration(value);
+  if (looksLikeMilliseconds(text)) {
+    const number = Number(text);
+    findings.warnings.add(
+      `${label} is ${number}, which counts as seconds: ${shown}. Write ${number}ms if you meant milliseconds, or ${number}s if you did not.`,
+    );
+  }
+  return { value, shown };
 }
 
 /** `path` is the file that holds the secret, if it is not given outright. */

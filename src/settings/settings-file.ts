@@ -1,7 +1,7 @@
 import { basename, dirname } from 'node:path';
 import { isObject } from '../net/parse-json.ts';
 import { didYouMean, type Findings } from './findings.ts';
-import { fromVariables, give, isKnownVariable, type Layer } from './layers.ts';
+import { fromVariables, give, type Layer } from './layers.ts';
 import { Invalid } from './parsers.ts';
 import { NAMES } from './table.ts';
 import { decode, readBytes } from './text-file.ts';
@@ -10,9 +10,6 @@ export interface SettingsFile {
   top: Layer;
   accounts: Layer[];
 }
-
-/** What an app that shares its `.env` file with the sidecar is known to keep there. */
-const APPS_OWN = ['LI_ENDPOINT', 'LI_PORT'];
 
 /** Reads YAML, JSON or `.env`. Each parser is loaded only for a file that needs it. */
 export async function readSettingsFile(path: string, findings: Findings): Promise<SettingsFile> {
@@ -24,13 +21,7 @@ export async function readSettingsFile(path: string, findings: Findings): Promis
     return fromDocument(parseYaml(text), path, findings);
   }
   const { parseEnv } = await import('./env-format.ts');
-  const variables = parseEnv(text);
-  for (const variable of Object.keys(variables)) {
-    if (!/^li_/i.test(variable) || isKnownVariable(variable) || APPS_OWN.includes(variable)) continue;
-    const spellings = NAMES.map((name) => name.variable);
-    findings.problems.add(`${variable} in ${path} is not a setting.${didYouMean(variable, spellings)}`);
-  }
-  return { top: fromVariables(variables, findings, { name: path, folder: dirname(path) }), accounts: [] };
+  return { top: fromVariables(parseEnv(text), findings, { name: path, folder: dirname(path) }), accounts: [] };
 }
 
 function fromDocument(document: unknown, path: string, findings: Findings): SettingsFile {

@@ -14,6 +14,7 @@ test.each([
   ['duration', '500ms', 500],
   ['duration', '1m30s', 90_000],
   ['duration', '2 Minutes', 120_000],
+  ['fileMode', '640.0', 0o640],
   ['boolean', 'TRUE', true],
   ['boolean', 'yes', true],
   ['boolean', '1', true],
@@ -90,7 +91,8 @@ test('any text gives a value in range or a clear refusal', () => {
         expect(error).toBeInstanceOf(parse.Invalid);
         continue;
       }
-      expect(Number.isInteger(value) && value >= 0 && value <= most).toBe(true);
+      expect(value).toBe(Math.abs(Math.round(value)));
+      expect({ text, value }).toHaveAtMost('value', most);
     }
   });
   fc.assert(property, { ...SEEDED, numRuns: 2000 });
@@ -111,10 +113,16 @@ test.each([
   ['https://192.0.2.7', '192.0.2.8,2.7,192.0.2.0/99,192.0.2.0/', false],
   ['https://[2001:db8::1]', '2001:db8::/32', true],
 ])('%s with NO_PROXY=%s goes direct: %s', (url, noProxy, isDirect) => {
-  expect(bypassesProxy(new URL(url), parse.list(noProxy))).toBe(isDirect);
+  expect({ isDirect: bypassesProxy(new URL(url), parse.list(noProxy)) }).toEqual({ isDirect });
 });
 
 test('a secret prints as [redacted]', () => {
   const secret = new Secret('hush');
   expect([`${secret}`, JSON.stringify(secret), inspect(secret)]).toEqual(['[redacted]', '"[redacted]"', '[redacted]']);
+});
+
+test('a duration is spelt so that it reads back the same', () => {
+  const readsBack = (value) => expect(parse.duration(parse.spellDuration(value))).toBe(value);
+  const examples = [[0], [999], [1000], [119_999], [120_000], [3_600_001], [86_400_000]];
+  fc.assert(fc.property(fc.nat(86_400_000), readsBack), { ...SEEDED, numRuns: 500, examples });
 });

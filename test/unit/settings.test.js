@@ -2,6 +2,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { dirname, join } from 'node:path';
 import { loadSettings } from '../../src/settings/load.ts';
+import { NAMES } from '../../src/settings/table.ts';
 import { ROOT, tempFile, tempFolder } from '../support/files.js';
 
 const BASE = { LI_CLIENT_ID: 'app@example.com', LI_CLIENT_SECRET: 'hush' };
@@ -206,6 +207,8 @@ test.each([
   ['.env', Buffer.from('# é\nLI_CLIENT_SECRET="MARK #é"', 'latin1'), /line 2.*code pages.*UTF-8/],
   ['.env', Buffer.from('A=1\n\xa0LI_ACCESS_KEY=MARK', 'latin1'), /line 2.*UTF-8/],
   ['.env', 'LI_SUBSIT=x', /not a setting. Did you mean LI_SUBSITE/],
+  ['.env', 'li_access_key=MARK', /not a setting. Did you mean LI_ACCESS_KEY/],
+  ['.env', 'LI_PAGE_SIZE=40\nLI_CONFG=x', /LI_CONFG in .* is not a setting. Did you mean LI_CONFIG/],
   ['.env', 'A=1\nLI_CLIENT_SECRET=MARK#1', /line 2 has a #/],
   ['.env', 'LI_CLIENT_SECRET="MARK', /quote/],
   ['.env', 'LI_CLIENT_SECRET MARK', /NAME=value/],
@@ -321,4 +324,36 @@ test("an account's queue time follows its own rate limit", async () => {
   const LI_CONFIG = tempFile('li.yaml', 'accounts: [{name: a, listen: 1}, {name: b, listen: 2, rateLimit: 9/min}]');
   const { accounts } = await loadSettings([], { ...BASE, LI_CONFIG });
   expect(accounts.map(({ queueTimeout }) => queueTimeout)).toEqual([30_000, 65_000]);
+});
+
+describe.each(NAMES.filter(({ key }) => /(Timeout|Delay)$/.test(key)))('$variable', ({ key, variable, flag }) => {
+  const warningsFor = async (env, args = []) => (await loadSettings(args, { ...BASE, ...env })).warnings;
+
+  test('takes a large bare number as seconds, and suggests milliseconds, from any source', async () => {
+    const warning = (label) => [expect.stringMatching(`${label} is 5000, .*1h23m20s. Write 5000ms`)];
+    expect(await account({ ...BASE, [variable]: '5000' })).toMatchObject({ [key]: 5_000_000 });
+    expect(await warningsFor({ [variable]: '5000' })).toEqual(warning(variable));
+    expect(await warningsFor({}, [`--${flag}=5e3`])).toEqual(warning(flag));
+    expect(await warningsFor({ LI_CONFIG: tempFile('li.json', `{"${key}": 5000.0}`) })).toEqual(warning('li.json'));
+  });
+
+  test.each(['300', '5000s', '5000ms'])('draws no warning for %s', async (text) => {
+    expect(await warningsFor({ [variable]: text })).toEqual([]);
+  });
+
+  test('says that a bare number counts as seconds when it is too large', async () => {
+    expect(await complaint({ ...BASE, [variable]: '120000' })).toMatch(/at most 24h.*counts as seconds/);
+  });
+});
+
+test.each([
+  'LI_PAGE_SIZE=40',
+  'LI_PORT=80\nLI_ENDPOINT=x',
+  'LI_PAGE_SIZE=40\nLI_PAGE_SIZE=50',
+  'LI_COLOUR=#fff',
+  'export LI_QUERY="huur\nrecht"',
+  'LI_COURT=Curaçao',
+])("a shared .env file may hold the app's own %j", async (lines) => {
+  const LI_CONFIG = tempFile('.env', Buffer.from(`${lines}\nLI_SUBSITE=X\n`, 'latin1'));
+  expect(await loadSettings([], { ...BASE, LI_CONFIG })).toMatchObject({ subsite: ['X'], warnings: [] });
 });
