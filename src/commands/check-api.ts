@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
+import { escape as percentEncode } from 'node:querystring';
 import { VENDORS_FAULT } from '../errors/trouble.ts';
 import { refusesToken } from '../exchange/attempt.ts';
 import { TEST_FIELDS } from '../exchange/test-call.ts';
@@ -7,12 +8,15 @@ import { basePathOf } from '../net/hosts.ts';
 import { readBody } from '../net/read-body.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import { formatDuration } from '../time/duration.ts';
+import { fieldsOf } from '../token/answer-fields.ts';
+import { textOf } from '../token/answer-text.ts';
+import { quoteErrorId } from '../token/denial.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { describeFault } from '../upstream/network-fault.ts';
 import type { Report, StepResult } from './check-report.ts';
 
-/** Enough to see that an answer flows. What it says is never looked at. */
+/** Enough to see that an answer flows. Of what it says, only a failure's ErrorId is shown. */
 const MOST_READ = 1024 * 1024;
 const OTHER_PATH = 'If another path works, set LI_TEST_PATH to that: this one cannot show whether a token is good.';
 
@@ -42,7 +46,9 @@ export async function checkApi(apiCall: ApiCall, report: Report): Promise<void> 
   report.add({ step: 'API', outcome, durationMs, account: settings.name, subsite, call, ...rest });
 }
 
-async function get({ settings, api: { url, agent }, subsite, token, path }: ApiCall): Promise<Verdict> {
+async function get(apiCall: ApiCall): Promise<Verdict> {
+  const { settings, subsite, token, path } = apiCall;
+  const { url, agent } = apiCall.api;
   const startedAt = performance.now();
   const signal = AbortSignal.timeout(settings.upstreamTimeout);
   const request = agent.request({
@@ -57,10 +63,12 @@ async function get({ settings, api: { url, agent }, subsite, token, path }: ApiC
   request.on('error', () => {}).end();
   try {
     const [answer] = (await once(request, 'response', { signal })) as [IncomingMessage];
-    await readBody(answer, MOST_READ);
+    const body = await readBody(answer, MOST_READ);
     const status = answer.statusCode ?? 0;
+    const took = formatDuration(performance.now() - startedAt);
     const [outcome, meaning, advice] = judge(status, answer, settings);
-    const detail = `It answered ${status} in ${formatDuration(performance.now() - startedAt)}${meaning}.`;
+    const errorId = status >= 400 ? errorIdOf(textOf(body, answer.headers), apiCall) : '';
+    const detail = `It answered ${status}${errorId && ` (${errorId})`} in ${took}${meaning}.`;
     const isUselessPath = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
     return { outcome, status, detail, advice: isUselessPath ? `${advice} ${OTHER_PATH}` : advice };
   } catch (error) {
@@ -73,6 +81,20 @@ async function get({ settings, api: { url, agent }, subsite, token, path }: ApiC
   } finally {
     request.destroy();
   }
+}
+
+function errorIdOf(text: string | Error, { settings, token, path }: ApiCall): string {
+  if (typeof text !== 'string') return '';
+  const held = [token.value, settings.clientId.current, settings.clientSecret.current].map((each) => each.reveal());
+  const query = /\?(.+)/.exec(path)?.slice(1) ?? [];
+  // The API also speaks XML, and a fault may come before it has looked at Accept.
+  const fields = fieldsOf(text) ?? new Map([['errorid', /<ErrorId>([^<]*)<\//i.exec(text)?.[1]]]);
+  const secrets = [...held, ...query].flatMap((each) => [each, percentEncode(each), formEncode(each)]);
+  return quoteErrorId(fields, secrets);
+}
+
+function formEncode(text: string): string {
+  return new URLSearchParams({ '': text }).toString().slice(1);
 }
 
 /** What is known of the API's routes is second-hand, so an answer about the route is only a warning. */

@@ -44,16 +44,19 @@ export async function run(args: string[], env: Environment): Promise<number> {
   const kind = isStorm ? `that keeps failing, for ${formatDuration(duration)}` : 'whose tokens live 3 seconds';
   console.log(`The real sidecar, in front of a simulated API ${kind}.\n`);
   // When the usual ports are taken, any free ones will do.
-  const sidecar = await start().catch((error: unknown) =>
-    error instanceof ExitError ? start('0') : Promise.reject(error),
-  );
+  const sidecar = await start().catch(async (error: unknown) => {
+    if (!(error instanceof ExitError)) throw error;
+    const moved = await start('0');
+    console.log(`\n${error.message}\nSo the demo has moved to ${moved.urls[0]} and ${moved.adminUrl}.\n`);
+    return moved;
+  });
   const [url = ''] = sidecar.urls;
   let isWell = true;
   if (isStorm) {
     isWell = await searchThroughStorm([url], simulator, duration, stop.first);
   } else if (await searchAcrossRenewal(url, stop.first)) {
     simulator.behaviour.tokenLifetime = 120;
-    console.log(invitation(url, sidecar.adminUrl, api.url));
+    console.log(invitation(url, sidecar.adminUrl, api.url, env));
     await stop.first;
   }
   await sidecar.stop(stop.second);
@@ -77,7 +80,8 @@ async function search(url: string, query: string): Promise<void> {
   console.log(`         app   search "${query}": ${answer.status} ${answer.statusText}, ${Count ?? 'no'} documents`);
 }
 
-function invitation(proxy: string, admin: string, api: string): string {
+function invitation(proxy: string, admin: string, api: string, env: Environment): string {
+  const command = env.npm_lifecycle_event === 'demo' ? 'npm run demo --' : 'li-token-proxy demo';
   return `
 The app sent no credentials. From now on tokens live 2 minutes. Try:
 
@@ -89,6 +93,6 @@ The app sent no credentials. From now on tokens live 2 minutes. Try:
 The status page is at ${admin}/
 Ctrl-C stops everything. To see it recover from many faults at once, then run:
 
-  npm run demo -- --storm
+  ${command} --storm
 `;
 }

@@ -27,8 +27,7 @@ export function readDenial(
   fields: Fields | undefined,
   ownSecrets: string[],
 ): TokenFailure {
-  const tokens = ['accesstoken', 'refreshtoken', 'idtoken', 'token'].flatMap((name) => textIn(fields, name) ?? []);
-  const secrets = [...ownSecrets, ...tokens];
+  const secrets = [...ownSecrets, ...tokensIn(fields)];
   const challenge = headers['www-authenticate'] ?? '';
   const stated = textIn(fields, 'errorcode', 'error');
   const errors = [stated, textIn(fields, 'error'), textIn(fields, 'code'), /\berror="?(\w+)/.exec(challenge)?.[1]];
@@ -64,7 +63,7 @@ export function readDenial(
 function outageAdvice(status: number, fields: Fields | undefined): string {
   if (status === 511) return 'The network asks for a login before it lets calls through. Ask whoever runs it.';
   if (status === 429) return 'The vendor limits logins. Replicas that share a token through LI_REDIS_URL make fewer.';
-  return `The fault is the vendor's. If it lasts, tell Legal Intelligence${textIn(fields, 'errorid') ? ' the ErrorId' : ''}.`;
+  return `The fault is the vendor's. If it lasts, tell Legal Intelligence${errorIdIn(fields) ? ' the ErrorId' : ''}.`;
 }
 
 function adviceFor(status: number): string {
@@ -86,10 +85,23 @@ function remarks(fields: Fields | undefined, secrets: string[]): string {
   const names = ['errorcode', 'error', 'errordescription', 'code', 'message'];
   const others = textIn(fields, 'errormessage', 'errorsummary', 'faultstring', 'detail', 'title');
   const words = [...new Set([...names.map((name) => textIn(fields, name)), others])].filter(Boolean).join(': ');
-  const errorId = textIn(fields, 'errorid');
-  return [quote(words, secrets).replace(/\.$/, ''), errorId && `ErrorId ${quote(errorId, secrets)}`]
-    .filter(Boolean)
-    .join('; ');
+  return [quote(words, secrets).replace(/\.$/, ''), quoteErrorId(fields, secrets)].filter(Boolean).join('; ');
+}
+
+/** `ErrorId …`, by which the vendor can find a failure, or nothing. It is the vendor's text like any other. */
+export function quoteErrorId(fields: Fields | undefined, secrets: string[]): string {
+  const id = quote(errorIdIn(fields) ?? '', [...secrets, ...tokensIn(fields)]);
+  return id && `ErrorId ${id}`;
+}
+
+function errorIdIn(fields: Fields | undefined): string | undefined {
+  const id = fields?.get('errorid');
+  // A larger number has lost digits in the parser, and would be another failure's id.
+  return Number.isSafeInteger(id) ? String(id) : textIn(fields, 'errorid');
+}
+
+function tokensIn(fields: Fields | undefined): string[] {
+  return ['accesstoken', 'refreshtoken', 'idtoken', 'token'].flatMap((name) => textIn(fields, name) ?? []);
 }
 
 /** The vendor's text as one short line. Masked before it is cut, or half a secret could remain. */

@@ -1,3 +1,4 @@
+import { gzipSync } from 'node:zlib';
 import { run } from '../../src/commands/check.ts';
 import { certificate } from '../support/certificate.js';
 import { tempFile } from '../support/files.js';
@@ -86,6 +87,47 @@ test.each([
   expect([code, stdout, api.requests.length]).toEqual([exitCode, expect.stringMatching(line), 1]);
 });
 
+describe("the API's ErrorId", () => {
+  const fault = (ErrorId) => JSON.stringify({ Code: 'MARK', Message: 'MARK', ErrorId });
+  const secret = 'a b+c/d';
+
+  test.each([
+    ['as it is', fault('7f3a-01'), '7f3a-01'],
+    ['as a number', fault(4711), '4711'],
+    ['from a wrapper', '{"error": {"errorId": "e-1", "message": "MARK"}}', 'e-1'],
+    ['from XML', '<Error><Message>MARK</Message><ErrorId>e-2</ErrorId></Error>', 'e-2'],
+    ['from a compressed body', gzipSync(fault('e-3')), 'e-3'],
+    ['on one line', fault('a\r\nok  b\u001b[2J\u202ec'), 'a ok b [2J c'],
+    ['cut short', fault('x'.repeat(100_000)), `${'x'.repeat(200)}…`],
+    ['without the token', fault('for TOKEN-1'), 'for [redacted]'],
+    ['without the secret', fault(`${secret} a%20b%2Bc%2Fd a+b%2Bc%2Fd`), '[redacted] [redacted] [redacted]'],
+    ['without the query', fault('/search?q=huurrecht&start=0&rows=1'), '/search?[redacted]'],
+    ['without half a secret', fault('x'.repeat(196) + secret), `${'x'.repeat(196)}[red…`],
+  ])('is shown %s, and nothing else of the body', async (_how, body, shown) => {
+    const api = await scriptedApi((_req, res) => res.writeHead(500).end(body));
+    const { stdout } = await check(api, [], { LI_CLIENT_SECRET: secret });
+    expect(stdout).toContain(`FAILED  API: It answered 500 (ErrorId ${shown}) in `);
+    expect(stdout).not.toContain('MARK');
+  });
+
+  test.each([
+    ['in a good answer', 200, fault('MARK')],
+    ['that is an object', 500, fault({ a: 'MARK' })],
+    ['that is blank', 500, fault(' \n')],
+    ['in a body over 1 MiB', 500, fault('MARK'.repeat(2 ** 19))],
+  ])('is left out %s', async (_what, status, body) => {
+    const { stdout } = await check(await scriptedApi((_req, res) => res.writeHead(status).end(body)));
+    expect(stdout).toContain(`It answered ${status} in `);
+    expect(stdout).not.toContain('MARK');
+  });
+
+  test.each([401, 404, 503])('is in the JSON for a %d', async (status) => {
+    const api = await scriptedApi((_req, res) => res.writeHead(status).end(fault('e-4')));
+    const { steps } = JSON.parse((await check(api, ['--json'])).stdout);
+    expect(steps.at(-1).detail).toContain(`${status} (ErrorId e-4)`);
+  });
+});
+
 test('it fails when only the API is out of reach', async () => {
   const LI_TOKEN_URL = `${(await scriptedApi()).url}/token`;
   const { code, stdout } = await check({ url: `http://127.0.0.1:${await freePort()}` }, [], { LI_TOKEN_URL });
@@ -126,7 +168,7 @@ describe('--json', () => {
     const api = await scriptedApi(answering(500), { tls, onToken });
     const { code, stdout } = await check(api, ['--json'], { LI_CA_FILE: tls.file, LI_LOGLEVEL: 'info' });
     const { ok, steps } = JSON.parse(stdout);
-    expect([code, ok]).toEqual([1, false]);
+    expect({ code, ok }).toEqual({ code: 1, ok: false });
     expect(steps.map(({ step, outcome }) => `${step} ${outcome}`).join(', ')).toBe(
       'settings ok, settings warning, DNS ok, TCP ok, TLS ok, answer ok, credentials ok, lifetime warning, API failed',
     );

@@ -66,6 +66,31 @@ test('config shows each value with its source, and of a secret only a fingerprin
   expect(stdout).not.toMatch(/simulator-secret|MARK/);
 });
 
+test('config shows each duration as it was understood, and warns of one that looks like milliseconds', async () => {
+  const env = { ...SIMULATOR_CREDENTIALS, LI_RETRY_TIMEOUT: '5000', LI_CONNECT_TIMEOUT: '.25' };
+  const { code, stdout, stderr } = await runCli(['config'], env);
+  expect(stdout).toMatch(/LI_RETRY_TIMEOUT +1h23m20s +\(environment/);
+  expect(stdout).toMatch(/LI_CONNECT_TIMEOUT +250ms +\(environment/);
+  expect({ code, stderr }).toEqual({ code: 0, stderr: expect.stringMatching(/^Warning: LI_RETRY_TIMEOUT.*5000ms/) });
+});
+
+test('serve starts with a duration that looks like milliseconds, and logs the warning', async () => {
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url, LI_RETRY_TIMEOUT: '5000' });
+  await sidecar.ready();
+  expect(sidecar.stdout).toMatch(/"level":"warn".*LI_RETRY_TIMEOUT is 5000.*5000ms/);
+});
+
+test('a request target that Node warns about does not reach standard error', async () => {
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url });
+  const request = 'GET http://a:b/x?q=MARK HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n';
+  for (const url of [sidecar.url, sidecar.adminUrl]) {
+    expect(await connect(url, request).closed).toMatch(/^HTTP\/1.1 4/);
+  }
+  sidecar.child.kill('SIGTERM');
+  const { stdout, stderr } = await sidecar.exited;
+  expect(stdout + stderr).not.toContain('MARK');
+});
+
 test('config prints the settings that it has when others are missing or bad, and then the problems', async () => {
   const env = { LI_CLIENT_SECRET: 'MARK', LI_SUBSITE: 'X', LI_UPSTREAM_URL: 'ftp://u:MARK@a', LI_CA_FILE: '/no/such' };
   const { code, stdout, stderr } = await runCli(['config', '--retry-timeout', 'soon', '--nope'], env);
@@ -119,9 +144,25 @@ test('the demo shows searches succeed across a renewal, and its curl lines work'
   expect(demo.stdout).toMatch(/200 OK[\s\S]*trigger=scheduled[\s\S]*200 OK/);
   const lines = [...demo.stdout.matchAll(/curl (?:-X (POST) )?'?(http[^' \n]+)/g)];
   expect(lines).toHaveLength(4);
+  expect(demo.stdout).toContain('li-token-proxy demo --storm');
   for (const [, method, url] of [...lines, ...lines]) expect((await call(url, { method })).status).toBe(200);
   demo.child.kill('SIGINT');
   expect((await demo.exited).code).toBe(0);
+});
+
+test('the demo says why it has moved when its usual port is taken', async () => {
+  // If this fails, something else has the port, which serves as well.
+  await serve(net.createServer(), 8642).catch(() => {});
+  const demo = launchCli(['demo', '--admin-listen', '0']);
+  const [, url] = await demo.printed(/localhost:8642: the port is taken.*\nSo the demo has moved to (\S+) /);
+  expect((await call(`${url}/search`)).status).toBe(200);
+});
+
+test('the demo does not move from a port that it was given', async () => {
+  const { port } = await serve(net.createServer());
+  const { code, stdout, stderr } = await runCli(['demo', '--listen', `${port}`, '--admin-listen', '0']);
+  expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining(`${port}: the port is taken`) });
+  expect(stdout).not.toContain('has moved');
 });
 
 test('wait returns once the sidecar has started, and stop ends it', async () => {
@@ -137,7 +178,7 @@ test('wait returns once the sidecar has started, and stop ends it', async () => 
   const waiting = launchCli(['wait'], address);
   const sidecar = await spawnSidecar({ ...address, LI_UPSTREAM_URL: api.url, LI_QUITQUITQUIT: 'yes' });
   await sleep(300);
-  expect(waiting.isOver).toBe(false);
+  expect(waiting).toMatchObject({ isOver: false, stderr: '' });
   api.grant(await asked);
   expect((await waiting.exited).code).toBe(0);
   expect((await runCli(['stop'], address)).code).toBe(0);

@@ -57,6 +57,37 @@ test('with a wrong secret it stays up, says so, and leaves the vendor alone', as
   await request(sidecar.adminUrl).get('/livez').expect(200);
 });
 
+describe('the status page, at the last step of moving a client in docs/clients.md,', () => {
+  const logIn = ({ url }) => call(`${url}/token`, { method: 'POST', body: 'client_secret=unused' });
+
+  async function readPage(sidecar) {
+    const { text } = await sidecar.admin('/');
+    const counter = (name) => Number(new RegExp(`${name}</dt><dd>(\\d+)`).exec(text)[1]);
+    const { health, summary } = (await sidecar.admin('/status')).json;
+    return { health, summary, logins: counter('answered by the sidecar'), forwarded: counter('Requests forwarded') };
+  }
+
+  test.each([
+    ['both URLs lead to the sidecar', 'sidecar', 'sidecar', { logins: 1, forwarded: 1 }],
+    ['the login still goes to the vendor', 'vendor', 'sidecar', { logins: 0, forwarded: 1 }],
+    ['the search still goes to the vendor', 'sidecar', 'vendor', { logins: 1, forwarded: 0 }],
+  ])('is healthy, and its counters show that %s', async (_what, loginAt, searchAt, counters) => {
+    const vendor = await runSimulator();
+    const servers = { vendor, sidecar: await runSidecar(vendor) };
+    await logIn(servers[loginAt]);
+    await call(`${servers[searchAt].url}/search`);
+    expect(await readPage(servers.sidecar)).toMatchObject({ health: 'healthy', ...counters });
+  });
+
+  test('reports a wrong secret, with which no search is forwarded though both URLs are right', async () => {
+    const sidecar = await runSidecar(await runSimulator(), { LI_CLIENT_SECRET: 'wrong' }, { ready: false });
+    await logIn(sidecar);
+    await sidecar.call('/search');
+    const summary = expect.stringMatching(/reject/);
+    expect(await readPage(sidecar)).toEqual({ health: 'down', summary, logins: 1, forwarded: 0 });
+  });
+});
+
 test('localhost means 127.0.0.1 and, where it exists, ::1', async () => {
   const { networkInterfaces } = await import('node:os');
   const { url } = await runSidecar(await runSimulator(), { LI_LISTEN: 'localhost:0' });

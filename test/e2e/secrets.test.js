@@ -1,5 +1,5 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { secretVolume, tempFolder } from '../support/files.js';
 import { connect } from '../support/http.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
@@ -80,7 +80,8 @@ describe('the token file', () => {
     clock.skip(3_600_000);
     await sidecar.call('/x');
     await sidecar.call('/x', { headers: { 'X-SubSiteCode': 'other' } });
-    expect([`${readFileSync(path)}`, statSync(path).ino === first.ino]).toEqual(['token-3', false]);
+    expect(readFileSync(path, 'utf8')).toBe('token-3');
+    expect(statSync(path)).not.toHaveProperty('ino', first.ino);
     expect(readdirSync(folder)).toEqual(['token']);
     await sidecar.stop();
     expect(readdirSync(folder)).toEqual([]);
@@ -102,12 +103,12 @@ describe('the token file', () => {
     const simulator = await runSimulator({ tokenLifetime: 2 });
     await runSidecar(simulator, { LI_TOKEN_FILE: path });
     simulator.behaviour.tokenStatus = 500;
-    expect(existsSync(path)).toBe(true);
+    expect(readdirSync(dirname(path))).toEqual(['token']);
     await until(() => !existsSync(path));
 
     writeFileSync(path, 'left behind');
     await runSidecar(simulator, { LI_TOKEN_FILE: path }, { ready: false });
-    expect(existsSync(path)).toBe(false);
+    expect(readdirSync(dirname(path))).toEqual([]);
   });
 
   test('that cannot be written is logged, and costs no request', async () => {
