@@ -37,14 +37,15 @@ const folders = {
   define: { 'process.env': '{}' },
 };
 
-/** The bundle holds other people's code, so their licences travel with it. */
-function licences(builds) {
+/** The packages whose code is in the bundle. Their versions and licences travel with it. */
+function packagesIn(builds) {
   const inputs = builds.flatMap(({ metafile }) => Object.keys(metafile.inputs));
   const folders = inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []);
   return [...new Set(folders)].sort().map((folder) => {
     const { name, version, license } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
     const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
-    return `${name} ${version} (${license})\n\n${file ? readFileSync(`${folder}/${file}`, 'utf8') : ''}`;
+    const text = file ? readFileSync(`${folder}/${file}`, 'utf8') : '';
+    return { id: `${name}@${version}`, licence: `${name} ${version} (${license})\n\n${text}` };
   });
 }
 
@@ -54,9 +55,11 @@ const builds = [await esbuild.build(main), ...(await Promise.all([libraries, fol
 // esbuild escapes strings, but not regular expressions. One wide character doubles the source in V8's memory.
 const wide = /[^\p{ASCII}]/u.exec(readFileSync('dist/cli.js', 'utf8'));
 if (wide) throw new Error(`Write the "${wide[0]}" in a regular expression as a \\u escape.`);
-writeFileSync('dist/THIRD-PARTY-LICENSES.txt', licences(builds).join('\n\n'));
-// Keeps dist/ runnable when it is copied on its own, as into the image.
-writeFileSync('dist/package.json', '{ "type": "module" }\n');
+const packages = packagesIn(builds);
+writeFileSync('dist/THIRD-PARTY-LICENSES.txt', packages.map(({ licence }) => licence).join('\n\n'));
+// The type keeps dist/ runnable when it is copied on its own, as into the image.
+const manifest = { type: 'module', bundledLibraries: [...new Set(packages.map(({ id }) => id))] };
+writeFileSync('dist/package.json', `${JSON.stringify(manifest, null, 2)}\n`);
 
 if (process.argv[2] === '--watch') {
   const contexts = await Promise.all([main, folders].map(esbuild.context));

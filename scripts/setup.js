@@ -1,8 +1,8 @@
 // Lets the npm scripts work in a fresh clone: installs when needed, and builds.
 // Only --dev brings in the development tools, which take four times as long to install as all that the demo needs.
 // That is why esbuild is among the plain dependencies.
-import { execSync } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
+import { installLocked } from './install.js';
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
@@ -11,9 +11,7 @@ function install(wantsTools) {
   // npm writes its hidden lockfile last, just after the real one.
   const isCurrent = changedAt('node_modules/.package-lock.json') >= changedAt('package-lock.json');
   if (isCurrent && (hasTools || !wantsTools)) return;
-  const tools = wantsTools || hasTools ? '--include=dev' : '--omit=dev';
-  console.log('Installing…');
-  execSync(`npm ci ${tools} --ignore-scripts --no-audit --no-fund --loglevel=error`, { stdio: 'inherit' });
+  installLocked({ withTools: wantsTools || hasTools });
 }
 
 if (!process.argv.includes('--if-unbuilt') || !existsSync('dist/cli.js')) {
