@@ -30,7 +30,7 @@ export const PROBLEMS = {
   overloaded: {
     status: 503,
     type: 'connection_limit_reached',
-    when: 'The requests in flight are too many or too large, or no connection came free.',
+    when: 'The requests in flight are too many or too large, or no connection or memory came free.',
     remedy: 'Send fewer at once, and look at why the API is slow.',
   },
   rate_limited: {

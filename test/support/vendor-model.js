@@ -84,6 +84,7 @@ function modelVendor(clock, random, { lifetime, callTime, loginTime = callTime, 
       const sentAt = clock.now();
       await sleep(clock, callTime);
       if (!token) return { kind: 'no token' };
+      request.tokens?.push(vendor.tokenCalls.indexOf(token.askedAt) + 1);
       const outcome = judge(request, token);
       if (outcome.status === 429) vendor.throttled++;
       if (outcome.kind === 'refused' && request.path === TEST_PATH) vendor.refusedTests.push(clock.now());
@@ -121,7 +122,7 @@ export async function modelledSidecar({
   /** One call, as `Exchange` and `Attempt` make it. Undefined when its turn would come after `deadline`. */
   const callApi = async (request, arrivedAt, deadline, token, onPermit) => {
     const permit = pacer && (await pacer.join(arrivedAt, deadline).outcome);
-    if (typeof permit === 'number') return undefined;
+    if (typeof permit === 'number' || request.hasHungUp) return undefined;
     onPermit();
     permit?.sent();
     const outcome = await vendor.answer(request, token ?? keeper.current());
@@ -151,7 +152,7 @@ export async function modelledSidecar({
   const start = (path, method = 'GET') => {
     const arrivedAt = clock.now();
     const counts = { effects: 0, pausedUntil: 0, sends: 0, testCalls: 0, logins: 0 };
-    const request = { path, method, arrivedAt, startedAt: arrivedAt, reasons: [], ...counts };
+    const request = { path, method, arrivedAt, startedAt: arrivedAt, reasons: [], tokens: [], ...counts };
     const exchange = {
       judge,
       arrivedAt,

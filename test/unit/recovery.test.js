@@ -440,6 +440,22 @@ describe('what is reported of a request', () => {
     expect({ obstacle: undefined, ...(await call('/search')) }).toMatchObject({ sends: 1, obstacle });
   });
 
+  test('whose retry fails once is not that it was given up', async () => {
+    const { fail, call } = await warm();
+    fail(503, 500);
+    expect(await call('/search')).not.toHaveProperty('obstacle');
+  });
+
+  test('whose app hangs up while its retry waits for a turn is not that it was given up', async () => {
+    const { fail, start, clock } = await modelledSidecar({ rateLimit: '1/5s' });
+    fail(503, 100);
+    const request = start('/search');
+    await clock.advance(1000);
+    request.hasHungUp = true;
+    await clock.advance(WINDOW);
+    expect(request).not.toHaveProperty('obstacle');
+  });
+
   test('whose app hangs up in a pause is nothing', async () => {
     const { fail, start, clock } = await warm();
     fail(503, 100);
@@ -490,4 +506,32 @@ describe('the retry budget', () => {
     await clock.advance(WINDOW);
     expect(request).toMatchObject({ status: 200 });
   });
+});
+
+test('an outage is retried although refusals had lasted before it', async () => {
+  const { fail, traffic, call } = await warm();
+  fail('refuseAll', 9000);
+  await traffic(9000, 100);
+  fail('connect', 500);
+  expect(await call('/search')).toMatchObject({ status: 200 });
+});
+
+test('a refused request is not sent again when its token has run out and no other has come', async () => {
+  const { clock, fail, revoke, call } = await warm({ lifetime: 10_000 });
+  fail('rejected', 60_000);
+  revoke();
+  await clock.advance(8995 - clock.now());
+  expect(await call('/search')).toMatchObject({ status: 401, sends: 1 });
+});
+
+test('only the step for it tries the previous token: a replay goes with the newest', async () => {
+  const { clock, judge, start } = await warm({ tokenLag: 3000 });
+  await clock.advance(3000);
+  await clock.advance(500, judge.keeper.secretChanged());
+  const request = start('/search');
+  await clock.advance(0);
+  judge.keeper.secretChanged();
+  await clock.advance(WINDOW);
+  const [first, second] = request.tokens;
+  expect(second).toBe(first + 1);
 });

@@ -94,6 +94,12 @@ test('a token counts as refused only if it is dead and cannot be renewed, and th
   expect(judge.tokenState).toBe('none');
 });
 
+test('the refusal of a new token is not held against the API before a test call has confirmed it', async () => {
+  const { blamed, call } = await startJudge();
+  await call(401);
+  expect(blamed).toEqual([]);
+});
+
 test('an earlier token is not tried once it has expired', async () => {
   const { judge, keeper, token } = await startJudge();
   keeper.earlier = [{ askedAt: 0, isExpired: true }];
