@@ -13,7 +13,6 @@ import type { RequestContext } from './context.ts';
 import { HeldAnswer } from './held-answer.ts';
 import type { Call, CallListener } from './proxy-library.ts';
 import type { RequestBody } from './request-body.ts';
-import type { Transfer } from './transfers.ts';
 
 /** An app that hangs up after this much silence may have met a dead connection, or an API that hangs. */
 const SUSPECT_SILENCE = 2000;
@@ -34,7 +33,8 @@ export interface Outgoing {
   /** All other fields: names and values in turn, as in `rawHeaders`. */
   readonly fields: string[];
   readonly body?: RequestBody;
-  readonly transfer?: Transfer;
+  /** Its answer is not being read, until the memory limit allows. */
+  readonly waitsForRoom?: boolean;
   readonly judge: TokenJudge;
   /** It could be sent again if its answer broke off before the first byte. */
   readonly awaitsFirstByte?: boolean;
@@ -151,9 +151,8 @@ export class Attempt implements CallListener {
   tick(step: number): void {
     const { settings, limits, clock } = this.#context;
     const { answer } = this;
-    const waitsForRoom = this.#outgoing.transfer?.waiting !== undefined;
-    if (waitsForRoom) this.onProgress();
-    const waitsForUpload = waitsForRoom || this.#outgoing.body?.waitsForApp;
+    if (this.#outgoing.waitsForRoom) this.onProgress();
+    const waitsForUpload = this.#outgoing.body?.waitsForApp;
     const waitsForApp = waitsForUpload || (answer && (answer.complete || !answer.readableFlowing));
     // The first tick may come at once, so it counts for nothing.
     const quiet = this.#quietTicks++ * step;
@@ -161,7 +160,7 @@ export class Attempt implements CallListener {
     if (waitsForApp) {
       if (quiet < limits.appStall) return;
       const detail = `The app neither sent nor read anything for ${formatDuration(limits.appStall)}.`;
-      this.fail(new Problem('bad_request', detail, { status: 408 }));
+      this.#settle({ kind: 'abandoned' }, new Problem('bad_request', detail, { status: 408 }));
     } else if (quiet >= settings.upstreamTimeout) {
       const outcome = this.#silence(settings.upstreamTimeout, ' (LI_UPSTREAM_TIMEOUT)');
       this.#suspectConnection();
@@ -169,11 +168,6 @@ export class Attempt implements CallListener {
     } else if (!answer && quiet >= LONG_SILENCE && quiet - step < LONG_SILENCE) {
       this.#outgoing.judge.note(this.#silence(LONG_SILENCE));
     }
-  }
-
-  /** Ends the call for a cause that is not the API's. */
-  fail(problem: Problem): void {
-    this.#settle({ kind: 'abandoned' }, problem);
   }
 
   /** The answer may yet be replaced by a better one. */
@@ -210,7 +204,7 @@ export class Attempt implements CallListener {
       else request.end();
       this.#permit?.sent();
     } catch {
-      this.fail(new Problem('bad_request', 'A header of this request cannot be forwarded.'));
+      this.#settle({ kind: 'abandoned' }, new Problem('bad_request', 'A header of this request cannot be forwarded.'));
     }
   }
 

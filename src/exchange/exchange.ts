@@ -1,4 +1,4 @@
-import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { Problem } from '../errors/problem.ts';
 import { pauseUntil } from '../pacing/api-pause.ts';
 import type { Pacer, RatePermit } from '../pacing/pacer.ts';
@@ -13,7 +13,7 @@ import type { RequestContext, RequestRecord } from './context.ts';
 import { framingOf, requestFields } from './headers.ts';
 import { relay } from './relay.ts';
 import { RequestBody } from './request-body.ts';
-import { Transfer } from './transfers.ts';
+import type { Transfer } from './transfers.ts';
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -36,14 +36,15 @@ export class Exchange implements Outgoing {
   readonly framing: IncomingHttpHeaders;
   readonly fields: string[];
   readonly body: RequestBody | undefined;
-  readonly transfer: Transfer;
   readonly judge: TokenJudge;
   startedAt: number;
   isClosed = false;
+  waitsForRoom = false;
 
   readonly #res: ServerResponse;
   readonly #record: RequestRecord;
   readonly #context: RequestContext;
+  readonly #transfer: Transfer;
   #attempt: Attempt | undefined;
   #interrupt: (() => void) | undefined;
 
@@ -53,8 +54,8 @@ export class Exchange implements Outgoing {
     this.target = req.url ?? '';
     this.framing = framingOf(req.headers);
     this.fields = requestFields(req);
-    this.transfer = new Transfer(context.transfers, (problem) => this.#attempt?.fail(problem));
-    this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach, this.transfer);
+    this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach);
+    this.#transfer = { isSearch: record.route === '/search', reserved: 0 };
     this.judge = judge;
     this.startedAt = record.arrivedAt;
     this.#res = res;
@@ -67,6 +68,7 @@ export class Exchange implements Outgoing {
   async run(): Promise<void> {
     const context = this.#context;
     try {
+      if (this.body) await this.#makeRoomFor(this.#res.req);
       const hasToken = this.judge.keeper.current() !== undefined;
       if (hasToken) context.events.lookup('hit');
       context.retryBudget.refill();
@@ -75,17 +77,12 @@ export class Exchange implements Outgoing {
 
       // The app gets what the last attempt brought.
       const attempt = this.#attempt;
-      if (attempt?.answer?.complete === false && this.method === 'GET') {
-        // Before its head has gone out, an answer for which there is no room can still be refused in words.
-        // A request that has had an effect must get its true status, so its body waits later on.
-        this.transfer.expect(Number(attempt.answer.headers['content-length'] ?? 0));
-        if (this.transfer.waiting) await this.#waitForRoom(this.transfer.waiting.over);
-      }
+      if (attempt?.answer?.complete === false) await this.#makeRoomFor(attempt.answer);
       if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
       this.body?.forget();
       if (!attempt?.answer || attempt.problem) throw attempt?.problem ?? this.#noAnswer();
-      relay(attempt, attempt.answer, this.#res, this.transfer, context);
+      relay(attempt, attempt.answer, this.#res, context);
     } catch (error) {
       this.#record.trace?.failed(error);
       throw error;
@@ -152,12 +149,27 @@ export class Exchange implements Outgoing {
     res.destroy();
   }
 
-  /** Unlike in the other waits, nothing is read meanwhile, since reading makes the kernel's buffer grow. */
-  async #waitForRoom(room: Promise<void>): Promise<void> {
-    const { clock } = this.#context;
+  async #makeRoomFor(message: IncomingMessage): Promise<void> {
+    const { transfers, clock, events } = this.#context;
+    const waiting = this.isClosed ? undefined : transfers.reserve(this.#transfer, message);
+    if (!waiting) return;
     const startedAt = clock.now();
-    await room;
+    this.waitsForRoom = true;
+    const hasRoom = await waiting;
+    this.waitsForRoom = false;
     this.#record.waited += clock.now() - startedAt;
+    if (!this.#attempt) this.startedAt = clock.now();
+    if (hasRoom || this.isClosed) return;
+    const advice = 'Read each answer as it comes, send fewer at once, or raise the limit.';
+    const problem = new Problem('overloaded', `The memory limit leaves no room for another large body. ${advice}`, {
+      retryAfter: 1000,
+    });
+    // A 503 would invite the app to repeat what the API has carried out. A cut says that the outcome is unknown.
+    if (this.#attempt && !this.isIdempotent) {
+      events.problem(problem);
+      this.#res.destroy();
+    }
+    throw problem;
   }
 
   #maySend(): boolean {
@@ -216,7 +228,7 @@ export class Exchange implements Outgoing {
     throw new Problem('overloaded', detail, { retryAfter: 1000 });
   }
 
-  /** Every wait goes through here. Undefined when `limit` passed, or when the app hung up. */
+  /** Every wait but that for memory goes through here. Undefined when `limit` passed, or when the app hung up. */
   #waitFor<T>(
     start: (end: (result: T) => void) => Cancel | undefined,
     limit?: number,
@@ -261,6 +273,6 @@ export class Exchange implements Outgoing {
     this.#interrupt?.();
     this.#attempt?.close();
     this.body?.discard();
-    this.transfer.end();
+    this.#context.transfers.release(this.#transfer);
   }
 }

@@ -10,9 +10,9 @@ const STRING_OVERHEAD = 24;
 
 const MiB = 1024 * 1024;
 /** How much of the process's limit each of these leaves free. So large bodies stop first, and searches go on. */
-const LEAVES_FREE = { requests: 32 * MiB, smallBodies: 40 * MiB, largeBodies: 64 * MiB };
+const LEAVES_FREE = { requests: 48 * MiB, urgentBodies: 40 * MiB, otherBodies: 112 * MiB };
 /** What they get however large the process is, because that hardly shrinks after a burst, and then reuses what it has. */
-const AT_LEAST = { requests: 4 * MiB, smallBodies: 32 * MiB, largeBodies: 20 * MiB };
+const AT_LEAST = { requests: 4 * MiB, urgentBodies: 48 * MiB, otherBodies: 20 * MiB };
 
 /** The limit of the process, which all accounts share. `reserved` is what bodies under way may yet put in the kernel. */
 export interface SharedMemory {
@@ -54,10 +54,15 @@ export class MemoryBudget {
     return this.#left() < LEAVES_FREE.requests;
   }
 
-  roomInKernel(isSmall: boolean): number {
+  /** Besides, the kernel holds much, which may be requests that have not been read yet. */
+  get isFlooded(): boolean {
+    return this.isTight && (this.#shared?.gauge.read().buffers ?? 0) > LEAVES_FREE.requests / 2;
+  }
+
+  roomInKernel(isUrgent: boolean): number {
     if (!this.#shared) return Number.POSITIVE_INFINITY;
     const { gauge, reserved } = this.#shared;
-    const kind = isSmall ? 'smallBodies' : 'largeBodies';
+    const kind = isUrgent ? 'urgentBodies' : 'otherBodies';
     return Math.max(this.#left() - LEAVES_FREE[kind], AT_LEAST[kind] - gauge.read().buffers - reserved);
   }
 

@@ -4,14 +4,12 @@ import type { RequestContext } from './context.ts';
 import { withCors } from './cors-fields.ts';
 import { endAnswer } from './end-answer.ts';
 import { answerFields, flushHead, trailersOf } from './headers.ts';
-import type { Transfer } from './transfers.ts';
 
 /** Passes the API's answer to the app as it comes, at the pace at which the app reads. */
 export function relay(
   attempt: Attempt,
   answer: IncomingMessage,
   res: ServerResponse,
-  transfer: Transfer,
   { api, inFlight, onBytes }: RequestContext,
 ): void {
   const { statusCode = 502, statusMessage = '' } = answer;
@@ -47,7 +45,6 @@ export function relay(
   const onData = (chunk: Buffer): void => {
     attempt.onProgress();
     onBytes?.(chunk.length);
-    transfer.pass(chunk, res.socket);
   };
   answer
     .on('data', onData)

@@ -1,7 +1,6 @@
 import type { ClientRequest, IncomingMessage } from 'node:http';
 import { flushHead, trailersOf } from './headers.ts';
 import { type MemoryBudget, PIECE_OVERHEAD } from './memory-budget.ts';
-import type { Transfer } from './transfers.ts';
 
 /** How long a failed write waits for an answer that may have come before it. */
 const TIME_TO_READ = 100;
@@ -10,7 +9,6 @@ const TIME_TO_READ = 100;
 export class RequestBody {
   readonly #source: IncomingMessage;
   readonly #memory: MemoryBudget;
-  readonly #transfer: Transfer;
   #room: number;
   #kept: Buffer[] | undefined = [];
   #charged = 0;
@@ -20,13 +18,12 @@ export class RequestBody {
   #sink: { request: ClientRequest; onProgress(): void } | undefined;
 
   /** Undefined for a request without a body. */
-  static of(source: IncomingMessage, memory: MemoryBudget, limit: number, transfer: Transfer): RequestBody | undefined {
+  static of(source: IncomingMessage, memory: MemoryBudget, limit: number): RequestBody | undefined {
     const { 'content-length': length, 'transfer-encoding': coding } = source.headers;
-    return coding || Number(length) > 0 ? new RequestBody(source, memory, limit, transfer) : undefined;
+    return coding || Number(length) > 0 ? new RequestBody(source, memory, limit) : undefined;
   }
 
-  constructor(source: IncomingMessage, memory: MemoryBudget, limit: number, transfer: Transfer) {
-    this.#transfer = transfer;
+  constructor(source: IncomingMessage, memory: MemoryBudget, limit: number) {
     this.#source = source;
     this.#memory = memory;
     this.#room = limit;
@@ -67,7 +64,6 @@ export class RequestBody {
       if (this.#sink?.request === request) this.#source.resume();
     });
     this.#read();
-    this.#transfer.expect(Number(this.#source.headers['content-length'] ?? 0));
   }
 
   /** Holds the rest back for the next attempt. */
@@ -105,7 +101,6 @@ export class RequestBody {
       this.#charged += cost;
       memory.take('replays', cost);
     }
-    if (this.#sink) this.#transfer.pass(chunk, this.#sink.request.socket);
     if (this.#sink) {
       this.#sink.onProgress();
       if (!this.#sink.request.write(chunk)) this.#source.pause();

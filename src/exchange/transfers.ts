@@ -1,59 +1,36 @@
-import type { Socket } from 'node:net';
-import { Problem } from '../errors/problem.ts';
+import type { IncomingMessage } from 'node:http';
 import type { Cancel, Clock } from '../time/clock.ts';
 import type { MemoryBudget } from './memory-budget.ts';
 
 const KiB = 1024;
-/** A body up to `free` fits in the reader's own buffer. One up to `small` may be a search. The kernel holds about `most` of any. */
+/** A body up to `free` fits in its reader's own buffer. One up to `small` is let through first. The kernel holds about `most` of any. */
 const SIZE = { free: 64 * KiB, small: 512 * KiB, most: 8192 * KiB };
 /** The kernel does not tell when an app has read what it held. */
 const POLL_INTERVAL = 100;
 
-/** The body of one request and of its answer, which the kernel holds for as long as the other side does not read. */
-export class Transfer {
-  /** Set while it waits for room. Ends when there is some, or when the transfer is over. */
-  waiting: { size: number; since: number; over: Promise<void>; end(): void } | undefined;
-  reserved = 0;
-  readonly refuse: (problem: Problem) => void;
-  readonly #transfers: Transfers;
-  #passed = 0;
-  /** The rest of a body may still be read to waste after the end. */
-  #isOver = false;
-
-  constructor(transfers: Transfers, refuse: (problem: Problem) => void) {
-    this.#transfers = transfers;
-    this.refuse = refuse;
-  }
-
-  /** A body of this length is about to pass. */
-  expect(length: number): void {
-    const size = Math.min(length, SIZE.most);
-    if (size > Math.max(this.reserved, SIZE.free) && !this.waiting && !this.#isOver)
-      this.#transfers.reserve(this, size);
-  }
-
-  /** Without room, the socket that the piece goes to is corked, and so holds up the source as a slow reader does. */
-  pass(piece: Buffer, to: Socket | null): void {
-    this.#passed += piece.length;
-    if (this.#passed > Math.max(this.reserved, SIZE.free))
-      this.expect(this.#passed > SIZE.small ? SIZE.most : SIZE.small);
-    if (!this.waiting || !to) return;
-    to.cork();
-    void this.waiting.over.then(() => to.uncork());
-  }
-
-  end(): void {
-    this.#isOver = true;
-    this.#transfers.release(this);
-  }
+/** The room that one request has reserved, for its body and then for its answer. */
+export interface Transfer {
+  readonly isSearch: boolean;
+  reserved: number;
 }
 
-/** Under a memory limit, lets an account's large bodies pass as far as there is room, and keeps the others waiting in order. */
+interface Waiter {
+  message: IncomingMessage;
+  size: number;
+  isUrgent: boolean;
+  since: number;
+  end(hasRoom: boolean): void;
+}
+
+/**
+ * The kernel holds a body for as long as the other side does not read it, and that counts toward a memory limit. So a
+ * large body passes only when there is room for it. Until then nothing of it is read, as reading makes the buffers grow.
+ */
 export class Transfers {
   readonly #memory: MemoryBudget;
   readonly #settings: { maxConnections: number; upstreamTimeout: number };
   readonly #clock: Clock;
-  readonly #waiting = new Set<Transfer>();
+  readonly #waiting = new Map<Transfer, Waiter>();
   #movedAt = 0;
   #cancelPoll: Cancel | undefined;
 
@@ -67,67 +44,55 @@ export class Transfers {
     return this.#waiting.size;
   }
 
-  reserve(transfer: Transfer, size: number): void {
-    this.#set(transfer, 0);
+  /** Undefined when the body may pass at once. Otherwise it resolves to false if no room comes. */
+  reserve(transfer: Transfer, message: IncomingMessage): Promise<boolean> | undefined {
+    const size = Math.min(Number(message.headers['content-length'] ?? SIZE.most), SIZE.most);
+    if (size <= Math.max(SIZE.free, transfer.reserved)) return undefined;
+    const need = { message, size, isUrgent: transfer.isSearch || size <= SIZE.small, since: this.#clock.now() };
+    if (this.#take(transfer, need)) return undefined;
     // One that waits holds a connection to the API and its buffers, and must leave searches enough of both.
-    const isCrowded = this.#waiting.size >= this.#settings.maxConnections / 2 || !this.#fits(SIZE.small);
-    if (this.#mayPass(transfer, size)) this.#set(transfer, size);
-    else if (isCrowded && size > SIZE.small) transfer.refuse(noRoom());
-    else this.#keepWaiting(transfer, size);
+    const isCrowded =
+      this.waiting >= this.#settings.maxConnections / 2 || this.#memory.roomInKernel(true) < 2 * SIZE.most;
+    if (isCrowded && !need.isUrgent) return Promise.resolve(false);
+    this.#cancelPoll ??= this.#clock.after(POLL_INTERVAL, () => this.#serve());
+    return new Promise((end) => this.#waiting.set(transfer, { ...need, end }));
   }
 
   release(transfer: Transfer): void {
     this.#set(transfer, 0);
-    if (this.#waiting.size > 0) this.#serve();
-  }
-
-  #keepWaiting(transfer: Transfer, size: number): void {
-    let end = (): void => {};
-    const over = new Promise<void>((resolve) => {
-      end = resolve;
-    });
-    transfer.waiting = { size, since: this.#clock.now(), over, end };
-    this.#waiting.add(transfer);
-    this.#cancelPoll ??= this.#clock.after(POLL_INTERVAL, () => this.#serve());
+    this.#endWait(transfer, false);
+    if (this.waiting > 0) this.#serve();
   }
 
   #serve(): void {
     const now = this.#clock.now();
-    for (const transfer of this.#waiting) {
-      const { size = 0, since = now } = transfer.waiting ?? {};
-      if (this.#mayPass(transfer, size)) {
-        this.#set(transfer, size);
-        if (size > SIZE.small) this.#movedAt = now;
-      } else if (now - Math.max(since, this.#movedAt) >= this.#settings.upstreamTimeout) {
-        transfer.refuse(noRoom());
-        this.#set(transfer, 0);
-      }
+    for (const [transfer, waiter] of this.#waiting) {
+      const hasRoom = this.#take(transfer, waiter);
+      if (hasRoom && transfer.reserved > 0 && !waiter.isUrgent) this.#movedAt = now;
+      const isStuck = now - Math.max(waiter.since, this.#movedAt) >= this.#settings.upstreamTimeout;
+      if (hasRoom || isStuck) this.#endWait(transfer, hasRoom);
     }
     this.#cancelPoll?.();
-    this.#cancelPoll = this.#waiting.size > 0 ? this.#clock.after(POLL_INTERVAL, () => this.#serve()) : undefined;
+    this.#cancelPoll = this.waiting > 0 ? this.#clock.after(POLL_INTERVAL, () => this.#serve()) : undefined;
   }
 
-  /** Only a small body may overtake, or a stream of middling ones could keep the largest waiting for ever. */
-  #mayPass(transfer: Transfer, size: number): boolean {
-    const [first = transfer] = this.#waiting;
-    return (first === transfer || size <= SIZE.small) && this.#fits(size);
-  }
-
-  #fits(size: number): boolean {
-    return size <= this.#memory.roomInKernel(size <= SIZE.small);
+  #take(transfer: Transfer, { message, size, isUrgent }: Omit<Waiter, 'end'>): boolean {
+    // A body that has arrived whole without being read is a small one.
+    if (message.complete) return true;
+    // The others keep their order, or a stream of middling ones could keep the largest waiting for ever.
+    const [first = transfer] = this.#waiting.keys();
+    const mayPass = (isUrgent || first === transfer) && size - transfer.reserved <= this.#memory.roomInKernel(isUrgent);
+    if (mayPass) this.#set(transfer, size);
+    return mayPass;
   }
 
   #set(transfer: Transfer, size: number): void {
     this.#memory.reserveInKernel(size - transfer.reserved);
     transfer.reserved = size;
-    transfer.waiting?.end();
-    transfer.waiting = undefined;
+  }
+
+  #endWait(transfer: Transfer, hasRoom: boolean): void {
+    this.#waiting.get(transfer)?.end(hasRoom);
     this.#waiting.delete(transfer);
   }
-}
-
-function noRoom(): Problem {
-  const detail =
-    'The memory limit leaves no room for another large body. Read each answer as it comes, fetch fewer at once, or raise the limit.';
-  return new Problem('overloaded', detail, { retryAfter: 1000 });
 }

@@ -20,14 +20,11 @@ export function memoryGauge(): MemoryGauge | undefined {
   const read = (): typeof last => {
     const at = performance.now();
     if (at - last.at < FRESH_FOR) return last;
-    // Only cgroup v2 has these lines, and only there do the buffers count.
-    const stat = textOf(statPath);
-    const bytes = (line: RegExp): number => Number(line.exec(stat)?.[1] ?? 0);
-    last = {
-      at,
-      process: process.memoryUsage.rss() + bytes(/^slab_unreclaimable (\d+)/m),
-      buffers: bytes(/^sock (\d+)/m),
-    };
+    // Only cgroup v2 has this file, and only there do the buffers count. Pages of Node's own program can be dropped.
+    const text = textOf('/proc/self/status') + textOf(statPath);
+    const number = (line: RegExp): number => Number(line.exec(text)?.[1] ?? 0);
+    const own = 1024 * number(/^RssAnon:\s+(\d+)/m) + number(/^slab_unreclaimable (\d+)/m);
+    last = { at, process: own, buffers: number(/^sock (\d+)/m) };
     return last;
   };
   return { limit, read };

@@ -23,8 +23,14 @@ export function proxyServers(context: RequestContext, mostConnections: number): 
   const classes = messageClasses(app, context.onBytes);
   const connections = new ConnectionLimit({
     isFull: (open) => open >= mostConnections || (open >= FEW_CONNECTIONS && context.memory.isTight),
+    // Nothing else stops thousands of open connections from each handing the kernel a large request at once.
+    mustShed: (open) => open >= FEW_CONNECTIONS && context.memory.isFlooded,
     clock,
     onIdleClosed: (open) => events.idleClosed(open),
+    onShed: (count) => {
+      const detail = `Memory ran short, so ${count} connections without a request under way were closed. Open fewer at once.`;
+      events.problem(new Problem('overloaded', detail));
+    },
     onRefused: (open) => {
       const detail = `A new connection was closed: there is room for ${open}, and all are busy. Open fewer at once.`;
       events.problem(new Problem('overloaded', detail));

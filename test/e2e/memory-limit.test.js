@@ -2,10 +2,6 @@
 import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import { MemoryBudget } from '../../src/exchange/memory-budget.ts';
-import { Transfer, Transfers } from '../../src/exchange/transfers.ts';
-import { LIMITS } from '../../src/limits.ts';
-import { systemClock } from '../../src/time/clock.ts';
 import { call, connect, keptAlive, open } from '../support/http.js';
 import { accept, proxyTo } from '../support/upstreams.js';
 import { gate, times, until } from '../support/wait.js';
@@ -16,7 +12,7 @@ const SEARCH = LARGE.subarray(0, 200_000);
 
 /** There is room for two large bodies. The API holds the end of each one back until `release` opens. */
 async function withLimit(env) {
-  const usage = { process: 172 * MiB, buffers: 0 };
+  const usage = { process: 124 * MiB, buffers: 0 };
   const release = gate();
   const answer = async (req, res) => {
     if (req.url === '/small') return accept(req, res);
@@ -58,31 +54,42 @@ test.each([
 ])('uploads %s wait for room and arrive whole', async (_how, bodyOf) => {
   const { api, sidecar, release, waitingIs } = await withLimit();
   const uploads = times(4, async () => (await sidecar.call('/x', { method: 'PUT', body: bodyOf() })).status);
-  // Those that wait for the API hold only what they have sent so far, which is more than a search.
-  await until(async () => (await sidecar.metric('requests_waiting_for_memory')) >= 1);
+  await waitingIs(2);
   release.open();
   expect(await uploads).toEqual([200, 200, 200, 200]);
   for (const { body } of api.requests) expect(body).toHaveBytes(LARGE);
-  await waitingIs(0);
 });
 
-test('an app that reads in another order than it asked gets a clear refusal, and does not wait for ever', async () => {
-  const { sidecar, release } = await withLimit({ LI_UPSTREAM_TIMEOUT: '2s' });
-  release.open();
-  const unread = await times(2, () => open(`${sidecar.url}/sized`));
-  const { json, headers } = await sidecar.call('/sized');
-  expect(json).toMatchObject({ status: 503, code: 'overloaded', detail: expect.stringContaining('memory limit') });
-  expect(headers['retry-after']).toBe('1');
-  for (const answer of unread) expect(await buffer(answer)).toHaveBytes(LARGE);
-  expect(await outcomeOf(sidecar.call('/sized'))).toBe('whole');
-});
+test.each(['/sized', '/chunked'])(
+  'an app that reads in another order than it asked gets a clear refusal of %s',
+  async (path) => {
+    const { sidecar, release } = await withLimit({ LI_UPSTREAM_TIMEOUT: '2s' });
+    release.open();
+    const unread = await times(2, () => open(`${sidecar.url}/sized`));
+    const { json, headers } = await sidecar.call(path);
+    expect(json).toMatchObject({ status: 503, code: 'overloaded', detail: expect.stringContaining('memory limit') });
+    expect(headers['retry-after']).toBe('1');
+    for (const answer of unread) expect(await buffer(answer)).toHaveBytes(LARGE);
+    expect(await outcomeOf(sidecar.call(path))).toBe('whole');
+  },
+);
 
-test('an answer in chunks that gets no room is visibly cut', async () => {
+test('a POST whose answer gets no room is cut, since a 503 would ask for it again', async () => {
   const { sidecar, release } = await withLimit({ LI_UPSTREAM_TIMEOUT: '2s' });
   release.open();
   await times(2, async () => (await open(`${sidecar.url}/sized`)).on('error', () => {}));
-  expect(await outcomeOf(sidecar.call('/chunked'))).toBe('ECONNRESET');
+  expect(await outcomeOf(sidecar.call('/sized', { method: 'POST' }))).toBe('ECONNRESET');
   expect(await sidecar.logged('request failed')).toMatchObject({ code: 'overloaded' });
+});
+
+test('a short upload in chunks does not wait for the downloads', async () => {
+  const { api, sidecar, release, waitingIs } = await withLimit();
+  const downloads = times(3, () => outcomeOf(sidecar.call('/sized')));
+  await waitingIs(1);
+  expect((await sidecar.call('/small', { method: 'POST', body: Readable.from(['a', 'b']) })).status).toBe(200);
+  expect(`${api.requests.at(-1).body}`).toBe('ab');
+  release.open();
+  await downloads;
 });
 
 test('downloads that wait leave half of the connections to searches', async () => {
@@ -139,29 +146,28 @@ test('near the limit, a crowd is turned away', async () => {
   expect(new Set(await crowd)).toEqual(new Set([200, 503]));
 });
 
-test('the rest of a body that is read to waste after its request takes no room', () => {
-  const shared = { gauge: { limit: 256 * MiB, read: () => ({ process: 0, buffers: 0 }) }, reserved: 0 };
-  const transfer = new Transfer(new Transfers(new MemoryBudget(LIMITS, 1, shared), {}, systemClock), () => {});
-  transfer.pass(SEARCH, null);
-  expect(shared.reserved).toBeGreaterThan(0);
-  transfer.end();
-  transfer.pass(SEARCH, null);
-  expect(shared.reserved).toBe(0);
-});
-
-test('a middling download does not overtake a large one that waits, and a POST gets its status at once', async () => {
+test('a middling download does not overtake a large one that waits', async () => {
   const { api, sidecar, release, waitingIs } = await withLimit();
   const downloads = times(3, () => outcomeOf(sidecar.call('/sized')));
   await waitingIs(1);
-  const posted = await open(`${sidecar.url}/sized`, { method: 'POST' });
-  expect(posted.statusCode).toBe(200);
-  const received = buffer(posted);
-  await waitingIs(2);
   api.onRequest = (_req, res) => res.end(LARGE.subarray(0, MiB));
   const middling = sidecar.call('/middling');
-  await waitingIs(3);
+  await waitingIs(2);
   release.open();
-  expect(await received).toHaveBytes(LARGE);
-  expect((await middling).body).toHaveLength(MiB);
+  expect((await middling).body).toHaveBytes(LARGE.subarray(0, MiB));
   expect(await downloads).toEqual(Array(3).fill('whole'));
+});
+
+test("when the kernel's buffers fill the memory, a crowd of connections without a request is closed", async () => {
+  const { sidecar, usage, release } = await withLimit();
+  const busy = sidecar.call('/x', { method: 'PUT' });
+  const crowd = await times(520, () => connect(sidecar.url));
+  const last = connect(sidecar.url, 'GET /small HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  await until(() => last.received);
+  usage.buffers = 100 * MiB;
+  last.socket.write('GET /small HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  await Promise.all(crowd.map(({ closed }) => closed));
+  expect(await sidecar.logged('request failed')).toMatchObject({ detail: expect.stringContaining('520 connections') });
+  release.open();
+  expect((await busy).status).toBe(200);
 });
