@@ -108,7 +108,7 @@ export class Account {
       watchdog,
       inFlight: new InFlight(),
       memory,
-      transfers: new Transfers(memory, { maxConnections: connections.api, upstreamTimeout }, clock),
+      transfers: new Transfers(memory, upstreamTimeout, clock),
       clock,
       events,
       spans,

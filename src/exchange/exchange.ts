@@ -28,6 +28,8 @@ interface Sending {
 }
 
 const FIRST: Sending = { deadline: 0 };
+/** For an answer that was dropped until there was memory for it. That memory stays reserved, so this happens once. */
+const AFTER_ROOM: Sending = { deadline: 0 };
 
 /** One request of the app's, from its arrival to its answer. If it fails, `Recovery` says when to send it again. */
 export class Exchange implements Outgoing {
@@ -77,7 +79,6 @@ export class Exchange implements Outgoing {
 
       // The app gets what the last attempt brought.
       const attempt = this.#attempt;
-      if (attempt?.answer?.complete === false) await this.#makeRoomFor(attempt.answer);
       if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
       this.body?.forget();
@@ -128,10 +129,15 @@ export class Exchange implements Outgoing {
     } finally {
       if (!isSending) permit?.over();
     }
-    const outcome = await this.#startAttempt(sending, permit).outcome;
+    const attempt = this.#startAttempt(sending, permit);
+    const outcome = await attempt.outcome;
     this.judge.note(outcome);
-    if (isServed(outcome)) speed.served(outcome);
-    return outcome;
+    if (!isServed(outcome)) return outcome;
+    speed.served(outcome);
+    if (attempt.answer?.complete !== false) return outcome;
+    const mayAskAgain = this.method === 'GET' && this.canSendAgain && sending !== AFTER_ROOM;
+    await this.#makeRoomFor(attempt.answer, mayAskAgain ? () => this.#dropAttempt() : undefined);
+    return this.#attempt ? outcome : this.send(AFTER_ROOM);
   }
 
   async wait(work: Promise<unknown> | undefined, limit: number | undefined, isPause: boolean): Promise<void> {
@@ -149,9 +155,9 @@ export class Exchange implements Outgoing {
     res.destroy();
   }
 
-  async #makeRoomFor(message: IncomingMessage): Promise<void> {
+  async #makeRoomFor(message: IncomingMessage, drop?: () => void): Promise<void> {
     const { transfers, clock, events } = this.#context;
-    const waiting = this.isClosed ? undefined : transfers.reserve(this.#transfer, message);
+    const waiting = this.isClosed ? undefined : transfers.reserve(this.#transfer, message, drop);
     if (!waiting) return;
     const startedAt = clock.now();
     this.waitsForRoom = true;
@@ -170,6 +176,11 @@ export class Exchange implements Outgoing {
       this.#res.destroy();
     }
     throw problem;
+  }
+
+  #dropAttempt(): void {
+    this.#attempt?.close();
+    this.#attempt = undefined;
   }
 
   #maySend(): boolean {
@@ -191,7 +202,7 @@ export class Exchange implements Outgoing {
     const { settings, clock } = this.#context;
     const place = pacer.join(
       this.arrivedAt,
-      isRetry ? deadline : Math.max(deadline, this.arrivedAt + settings.queueTimeout),
+      isRetry ? deadline : Math.max(deadline, this.startedAt + settings.queueTimeout),
     );
     await this.#waitFor<unknown>((end) => {
       void place.outcome.then(end);
@@ -218,10 +229,7 @@ export class Exchange implements Outgoing {
       },
       mustLetGo || !isRetry ? undefined : deadline - clock.now(),
     );
-    if (mustLetGo) {
-      this.#attempt?.close();
-      this.#attempt = undefined;
-    }
+    if (mustLetGo) this.#dropAttempt();
     const isGranted = await waiting;
     if (isGranted !== false) return isGranted === true;
     const detail = `No connection to the API came free for ${formatDuration(settings.upstreamTimeout)}: all of LI_MAX_CONNECTIONS are busy with long answers, or with apps that read slowly.`;

@@ -54,16 +54,20 @@ export class MemoryBudget {
     return this.#left() < LEAVES_FREE.requests;
   }
 
-  /** Besides, the kernel holds much, which may be requests that have not been read yet. */
+  /** The kernel's buffers have really taken it there, as requests or answers that nobody has read yet can. */
   get isFlooded(): boolean {
-    return this.isTight && (this.#shared?.gauge.read().buffers ?? 0) > LEAVES_FREE.requests / 2;
+    const { gauge, reserved = 0 } = this.#shared ?? {};
+    return this.#left() + reserved < LEAVES_FREE.requests && (gauge?.read().buffers ?? 0) > LEAVES_FREE.requests / 2;
   }
 
   roomInKernel(isUrgent: boolean): number {
     if (!this.#shared) return Number.POSITIVE_INFINITY;
     const { gauge, reserved } = this.#shared;
+    const { process, buffers } = gauge.read();
+    // How much of what is reserved is in the buffers already is not known. Only a search gets the benefit of the doubt.
+    const taken = isUrgent ? Math.max(buffers, reserved) : buffers + reserved;
     const kind = isUrgent ? 'urgentBodies' : 'otherBodies';
-    return Math.max(this.#left() - LEAVES_FREE[kind], AT_LEAST[kind] - gauge.read().buffers - reserved);
+    return Math.max(gauge.limit - process - LEAVES_FREE[kind], AT_LEAST[kind]) - taken;
   }
 
   reserveInKernel(bytes: number): void {

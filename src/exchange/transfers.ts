@@ -3,8 +3,13 @@ import type { Cancel, Clock } from '../time/clock.ts';
 import type { MemoryBudget } from './memory-budget.ts';
 
 const KiB = 1024;
-/** A body up to `free` fits in its reader's own buffer. One up to `small` is let through first. The kernel holds about `most` of any. */
-const SIZE = { free: 64 * KiB, small: 512 * KiB, most: 8192 * KiB };
+/**
+ * A body up to `free` fits in its reader's own buffer, and one up to `small` goes first, as searches do. `most` is what
+ * Linux holds by default for the two sockets that a body passes: 6 MiB received and 4 MiB to send.
+ */
+const SIZE = { free: 64 * KiB, small: 512 * KiB, most: 10 * 1024 * KiB };
+/** An answer that waits unread can hold 3 MiB itself, so only this many downloads do. */
+const MOST_UNREAD = 4;
 /** The kernel does not tell when an app has read what it held. */
 const POLL_INTERVAL = 100;
 
@@ -15,7 +20,8 @@ export interface Transfer {
 }
 
 interface Waiter {
-  message: IncomingMessage;
+  /** Undefined once it has been dropped. */
+  message: IncomingMessage | undefined;
   size: number;
   isUrgent: boolean;
   since: number;
@@ -28,15 +34,16 @@ interface Waiter {
  */
 export class Transfers {
   readonly #memory: MemoryBudget;
-  readonly #settings: { maxConnections: number; upstreamTimeout: number };
+  readonly #patience: number;
   readonly #clock: Clock;
   readonly #waiting = new Map<Transfer, Waiter>();
   #movedAt = 0;
   #cancelPoll: Cancel | undefined;
 
-  constructor(memory: MemoryBudget, settings: { maxConnections: number; upstreamTimeout: number }, clock: Clock) {
+  /** `patience` is how long a body waits while no other large one gets room. */
+  constructor(memory: MemoryBudget, patience: number, clock: Clock) {
     this.#memory = memory;
-    this.#settings = settings;
+    this.#patience = patience;
     this.#clock = clock;
   }
 
@@ -44,18 +51,21 @@ export class Transfers {
     return this.#waiting.size;
   }
 
-  /** Undefined when the body may pass at once. Otherwise it resolves to false if no room comes. */
-  reserve(transfer: Transfer, message: IncomingMessage): Promise<boolean> | undefined {
+  /**
+   * Undefined when the body may pass at once. Otherwise it resolves to false if no room comes. `drop` is given for an
+   * answer that can be asked for again, and is called if that must not stay in the kernel meanwhile.
+   */
+  reserve(transfer: Transfer, message: IncomingMessage, drop?: () => void): Promise<boolean> | undefined {
     const size = Math.min(Number(message.headers['content-length'] ?? SIZE.most), SIZE.most);
     if (size <= Math.max(SIZE.free, transfer.reserved)) return undefined;
     const need = { message, size, isUrgent: transfer.isSearch || size <= SIZE.small, since: this.#clock.now() };
     if (this.#take(transfer, need)) return undefined;
-    // One that waits holds a connection to the API and its buffers, and must leave searches enough of both.
-    const isCrowded =
-      this.waiting >= this.#settings.maxConnections / 2 || this.#memory.roomInKernel(true) < 2 * SIZE.most;
-    if (isCrowded && !need.isUrgent) return Promise.resolve(false);
-    this.#cancelPoll ??= this.#clock.after(POLL_INTERVAL, () => this.#serve());
-    return new Promise((end) => this.#waiting.set(transfer, { ...need, end }));
+    const isDropped = drop && (this.#memory.isFlooded || (!need.isUrgent && this.waiting >= MOST_UNREAD));
+    if (isDropped) drop();
+    return new Promise((end) => {
+      this.#waiting.set(transfer, { ...need, message: isDropped ? undefined : message, end });
+      this.#serve();
+    });
   }
 
   release(transfer: Transfer): void {
@@ -69,8 +79,8 @@ export class Transfers {
     for (const [transfer, waiter] of this.#waiting) {
       const hasRoom = this.#take(transfer, waiter);
       if (hasRoom && transfer.reserved > 0 && !waiter.isUrgent) this.#movedAt = now;
-      const isStuck = now - Math.max(waiter.since, this.#movedAt) >= this.#settings.upstreamTimeout;
-      if (hasRoom || isStuck) this.#endWait(transfer, hasRoom);
+      const isStuck = now - Math.max(waiter.since, this.#movedAt) >= this.#patience;
+      if (hasRoom || isStuck || (waiter.message && this.#memory.isFlooded)) this.#endWait(transfer, hasRoom);
     }
     this.#cancelPoll?.();
     this.#cancelPoll = this.waiting > 0 ? this.#clock.after(POLL_INTERVAL, () => this.#serve()) : undefined;
@@ -78,7 +88,7 @@ export class Transfers {
 
   #take(transfer: Transfer, { message, size, isUrgent }: Omit<Waiter, 'end'>): boolean {
     // A body that has arrived whole without being read is a small one.
-    if (message.complete) return true;
+    if (message?.complete) return true;
     // The others keep their order, or a stream of middling ones could keep the largest waiting for ever.
     const [first = transfer] = this.#waiting.keys();
     const mayPass = (isUrgent || first === transfer) && size - transfer.reserved <= this.#memory.roomInKernel(isUrgent);

@@ -1,4 +1,4 @@
-// npm run bench:guest [-- --loads downloads,uploads --limit 256]:
+// npm run bench:guest [-- --loads downloads,uploads --limit 256 --plain]:
 // the worst loads under a memory limit of cgroup v2, which counts the kernel's socket buffers. It runs memory.js in an
 // emulated machine with Debian's kernel, on a copy of this Node. Trust the memory figures, and not the times.
 // Needs Debian's qemu-system-x86, busybox-static and cpio.
@@ -15,6 +15,7 @@ import { MiB, shipped } from './measure.js';
 const LONGEST_RUN = 45 * 60_000;
 const { values } = parseArgs({
   options: {
+    plain: { type: 'boolean' },
     loads: { type: 'string' },
     limit: { type: 'string', default: `${shipped.memoryLimit / MiB}` },
     dist: { type: 'string', default: join(ROOT, 'dist') },
@@ -22,6 +23,7 @@ const { values } = parseArgs({
 });
 if (!/^[\w,]*$/.test(values.loads ?? '') || !/^\d+$/.test(values.limit)) throw new Error('Bad --loads or --limit.');
 
+const passedOn = [values.plain && '--plain', values.loads && `--loads ${values.loads}`];
 const work = tempFolder();
 const root = join(work, 'root');
 const shell = (line) => execFileSync('sh', ['-ec', line], { cwd: work, encoding: 'utf8', stdio: 'pipe' });
@@ -52,7 +54,7 @@ function fillRoot() {
     busybox ip link set lo up
     ulimit -n 65536
     echo "Linux $(busybox uname -r), Node $(node --version), a limit of ${values.limit} MiB"
-    node /project/test/bench/memory.mjs --limit ${values.limit} ${values.loads ? `--loads ${values.loads}` : ''}
+    node /project/test/bench/memory.mjs --limit ${values.limit} ${passedOn.filter(Boolean).join(' ')}
     echo "exit code $?"
     busybox poweroff -f`;
   writeFileSync(join(root, 'init'), init, { mode: 0o755 });

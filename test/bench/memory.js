@@ -1,13 +1,14 @@
 // npm run bench:memory [-- --loads burst,everything]: the sidecar's peak memory under the worst loads that its defaults
-// admit. guest.js adds --limit, which gives each sidecar a new cgroup v2 with so many MiB.
+// admit. guest.js adds --limit, which gives each sidecar a new cgroup v2 with so many MiB. With --plain, the API has no TLS.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import http from 'node:http';
 import https from 'node:https';
 import { Readable } from 'node:stream';
 import { parseArgs } from 'node:util';
 import { certificate } from '../support/certificate.js';
-import { afterwards, cleanUp } from '../support/cleanup.js';
+import { cleanUp } from '../support/cleanup.js';
 import { call, keptAlive, open, serve } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { gate, sleep, times } from '../support/wait.js';
@@ -35,6 +36,8 @@ const KINDS = {
   unread: { size: 20 * MiB, stalls: 'app', hangsUp: true },
   unreadChunks: { size: 20 * MiB, isChunked: true, stalls: 'app', hangsUp: true },
   unreadDocument: { size: MiB, stalls: 'app', hangsUp: true },
+  // To the sidecar, this one is a search.
+  Search: { size: 20 * MiB, isChunked: true, stalls: 'app', hangsUp: true },
   readBackwards: { size: 8 * MiB, isReadLastFirst: true },
 };
 const LOADS = {
@@ -52,13 +55,18 @@ const LOADS = {
   unread: { unread: 250 },
   unreadChunks: { unreadChunks: 250 },
   unreadDocuments: { unreadDocument: 1000 },
+  unreadSearches: { Search: 250 },
   backwards: { readBackwards: 64 },
   slowReaders: { unread: 300, search: 3796 },
   everything: { retried: 300, unread: 150, upload: 150, largeHeaders: 150, search: 3346 },
 };
 
 const { values } = parseArgs({
-  options: { loads: { type: 'string', default: Object.keys(LOADS).join() }, limit: { type: 'string' } },
+  options: {
+    loads: { type: 'string', default: Object.keys(LOADS).join() },
+    limit: { type: 'string' },
+    plain: { type: 'boolean' },
+  },
 });
 const names = values.loads.split(',');
 if (!names.every((name) => name in LOADS)) throw new Error(`--loads takes some of ${Object.keys(LOADS)}.`);
@@ -92,22 +100,15 @@ async function measure(name, tls) {
     res.writeHead(status, { 'Retry-After': 3, ...(!isChunked && { 'Content-Length': length }) });
     Readable.from(piecesOf(length)).pipe(res);
   };
-  const api = await serve(https.createServer({ ...tls, maxHeaderSize: MiB, keepAliveTimeout: 0 }, answer));
+  const api = await serve(
+    (values.plain ? http : https).createServer({ ...tls, maxHeaderSize: MiB, keepAliveTimeout: 0 }, answer),
+  );
   const cgroup = values.limit && newCgroup(name);
   const inCgroup = cgroup ? ['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', cgroup] : [];
   // In the emulator, hundreds of TLS handshakes take longer than the default allows.
   const env = { LI_UPSTREAM_URL: api.url, LI_CA_FILE: tls.file, LI_CONNECT_TIMEOUT: '60s' };
   const sidecar = await spawnSidecar(env, [...inCgroup, process.execPath]);
   await sidecar.ready();
-
-  let buffers = 0;
-  const readBuffers = () => Number(/^sock (\d+)/m.exec(readFileSync(`${cgroup}/memory.stat`, 'utf8'))[1]);
-  const sampler =
-    cgroup &&
-    setInterval(() => {
-      buffers = Math.max(buffers, readBuffers());
-    }, 100);
-  afterwards(() => clearInterval(sampler));
 
   const outcomes = {};
   const count = (outcome) => {
@@ -163,8 +164,7 @@ async function measure(name, tls) {
 
   if (sidecar.isOver || later !== 200) process.exitCode = 1;
   const peak = cgroup ? Number(readFileSync(`${cgroup}/memory.peak`, 'utf8')) : memoryOf(sidecar.child.pid).peak;
-  const sizes = [peak, buffers].map((bytes) => Math.round(bytes / MiB) || '');
-  return [inWords(outcomes), meanwhile, sidecar.isOver ? 'killed' : later, ...sizes];
+  return [inWords(outcomes), meanwhile, sidecar.isOver ? 'killed' : later, Math.round(peak / MiB)];
 }
 
 const inWords = (counts) =>
@@ -172,7 +172,7 @@ const inWords = (counts) =>
     .map(([name, count]) => `${count} ${name}`)
     .join(', ');
 const row = (cells) => console.log(`| ${cells.join(' | ')} |`);
-row(['load', 'sent', 'outcomes', 'a search meanwhile', 'and afterwards', 'peak, MiB', 'socket buffers, MiB']);
+row(['load', 'sent', 'outcomes', 'a search meanwhile', 'and afterwards', 'peak memory, MiB']);
 for (const name of names) {
   row([name, inWords(LOADS[name]), ...(await measure(name, await certificate()).finally(cleanUp))]);
 }

@@ -38,11 +38,13 @@ const outcomeOf = (answering) =>
 test.each(['/sized', '/chunked'])(
   'downloads of %s wait for room and arrive whole, while searches go on',
   async (path) => {
-    const { sidecar, release, waitingIs } = await withLimit();
+    const { sidecar, usage, release, waitingIs } = await withLimit();
     const downloads = times(6, () => outcomeOf(sidecar.call(path)));
     await waitingIs(4);
+    usage.buffers = 70 * MiB;
     expect((await sidecar.call('/search')).body).toHaveBytes(SEARCH);
     expect((await sidecar.admin('/status')).json.summary).toMatch(/^4 requests are waiting for memory/);
+    usage.buffers = 0;
     release.open();
     expect(await downloads).toEqual(Array(6).fill('whole'));
   },
@@ -92,14 +94,24 @@ test('a short upload in chunks does not wait for the downloads', async () => {
   await downloads;
 });
 
-test('downloads that wait leave half of the connections to searches', async () => {
-  const { sidecar, release, waitingIs } = await withLimit({ LI_MAX_CONNECTIONS: '8' });
-  const downloads = times(6, () => outcomeOf(sidecar.call('/sized')));
-  await waitingIs(4);
-  expect(await outcomeOf(sidecar.call('/sized'))).toBe('overloaded');
+test('all but a few downloads give their connection up while they wait, and are asked for once more', async () => {
+  const { api, sidecar, release, waitingIs } = await withLimit({ LI_MAX_CONNECTIONS: '8' });
+  const downloads = times(10, () => outcomeOf(sidecar.call('/sized')));
+  await waitingIs(8);
   expect((await sidecar.call('/small')).status).toBe(200);
   release.open();
-  expect(await downloads).toEqual(Array(6).fill('whole'));
+  expect(await downloads).toEqual(Array(10).fill('whole'));
+  expect(api.requests.filter(({ url }) => url === '/sized')).toHaveLength(10 + 4);
+});
+
+test("answers that wait unread are refused once the kernel's buffers fill the memory", async () => {
+  const { sidecar, usage, release, waitingIs } = await withLimit();
+  const downloads = times(3, () => outcomeOf(sidecar.call('/sized')));
+  await waitingIs(1);
+  usage.buffers = 100 * MiB;
+  await waitingIs(0);
+  release.open();
+  expect((await downloads).sort()).toEqual(['overloaded', 'whole', 'whole']);
 });
 
 test('what the kernel still holds of finished answers counts, until the app has read it', async () => {

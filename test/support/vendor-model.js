@@ -165,7 +165,7 @@ export async function modelledSidecar({
       isIdempotent: method === 'GET',
       canSendAgain: true,
       async send({ token, deadline, isRetry }) {
-        const latest = isRetry ? deadline : Math.max(deadline ?? 0, arrivedAt + QUEUE_TIMEOUT);
+        const latest = isRetry ? deadline : Math.max(deadline ?? 0, request.startedAt + QUEUE_TIMEOUT);
         const outcome = await callApi(request, arrivedAt, latest, token, () => {
           request.sends++;
           if (deadline === undefined) request.startedAt = clock.now();

@@ -178,12 +178,17 @@ test.each([
   ['the same as the window closes', REFUSED, { ...DEAD, timeLeft: 90 }, LAST_LOGIN],
   ['the same after its last login', REFUSED, { ...DEAD, past: ['last login'], timeLeft: 50 }, gaveUp('window')],
 
-  ['the twelfth send', answered(503), { past: repeat(10, retry()), ...PAUSED }, retry('unavailable')],
-  ['a thirteenth send', answered(503), { past: repeat(11, retry()), ...PAUSED }, gaveUp('budget')],
+  ['the eleventh send', answered(503), { past: repeat(9, retry()), ...PAUSED }, retry('unavailable')],
+  [
+    'a twelfth, which is kept for an answer that had to wait for memory',
+    answered(503),
+    { past: repeat(10, retry()), ...PAUSED },
+    gaveUp('budget'),
+  ],
   [
     'the same with a longer window',
     answered(503),
-    { past: repeat(11, retry()), ...PAUSED, window: 10_000 },
+    { past: repeat(10, retry()), ...PAUSED, window: 10_000 },
     retry('unavailable'),
   ],
   ['a thirteenth test call', REFUSED, { past: repeat(12, 'test call'), ...verdict('test needed') }, gaveUp('budget')],
