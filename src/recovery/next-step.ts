@@ -108,7 +108,7 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   if (verdict === 'test met an outage' && again.act === 'pause') return again;
   const isDead = verdict === 'test refused';
   const isFirstRefusal = !history.sendsFor('unauthorized');
-  if ((isDead || isFirstRefusal) && isRenewalDue && !history.hasJustDone('renew')) {
+  if ((isFirstRefusal || (isDead && now.timeLeft > -OVERTIME)) && isRenewalDue && !history.hasJustDone('renew')) {
     // The first renewal may take as long as a login does, also with retries off.
     return { act: 'renew', limit: isFirstRefusal ? undefined : Math.max(now.timeLeft, OVERTIME) };
   }
@@ -176,6 +176,8 @@ function awaitLogin(now: Situation): NextStep {
   return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(now);
 }
 
-function lastLogin({ history }: Situation): NextStep {
-  return history.count('last login') ? giveUp('window') : { act: 'last login', limit: OVERTIME };
+function lastLogin({ history, timeLeft }: Situation): NextStep {
+  return history.count('last login') || timeLeft <= -OVERTIME
+    ? giveUp('window')
+    : { act: 'last login', limit: OVERTIME };
 }

@@ -18,7 +18,8 @@ export function fakeClock() {
       const end = now + duration;
       await flush();
       while (true) {
-        const [next] = [...timers].filter(({ at }) => at <= end).sort((a, b) => a.at - b.at);
+        let next;
+        for (const timer of timers) if (timer.at <= end && !(next?.at <= timer.at)) next = timer;
         if (!next) break;
         timers.delete(next);
         now = Math.max(now, next.at);

@@ -169,6 +169,12 @@ test.each([
     { ...REPLAYED, ...verdict('test refused'), timeLeft: -1 },
     { act: 'renew', limit: 1000 },
   ],
+  [
+    'the same a second past it',
+    REFUSED,
+    { ...REPLAYED, ...verdict('test refused'), timeLeft: -1000 },
+    gaveUp('window'),
+  ],
   ['the same before a renewal is due', REFUSED, DEAD, pause(300, 'refused')],
   ['the same after its pause', REFUSED, { ...DEAD, just: [pause(300, 'refused')] }, retry('refused')],
   ['the same while logins fail', REFUSED, { ...DEAD, logins: FAILING }, AWAIT],

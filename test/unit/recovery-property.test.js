@@ -141,6 +141,29 @@ const RARE_MIXES = [
   ],
 ];
 
+/** Slow logins give tokens that lag, as the window closes. The request once went on renewing for seconds. */
+const LATE_RENEWALS = [
+  { seed: 1144772376, cancelsOld: false, callTime: 40, isShared: false, spread: 1, loginTime: 1000, tokenLag: 800 },
+  [
+    { ...spellOf(900, ['open'], { at: 0, revokes: true, length: 20_000, kind: 'connect' }), firstAt: 5700, crowd: 3 },
+    {
+      ...spellOf(
+        5000,
+        ['open', 'open', 'resets', 'open'],
+        { at: 8071, length: 5829, kind: 'connect' },
+        { at: 16_431, length: 20_000, kind: 'refuseAll' },
+      ),
+      firstAt: 3006,
+    },
+  ],
+];
+
+/** Each 503 once made the sidecar forget that the token worked, so a closed document was sent without end. */
+const CLOSED_AMONG_BROKEN = [
+  { seed: 0, cancelsOld: false, callTime: 120, isShared: true },
+  [spellOf(60, ['unavailable', 'closed', 'unavailable', 'open', 'unavailable'])],
+];
+
 test('any mix of faults that is over within 4.5 s costs no open document', async () => {
   let misjudged = 0;
   const spells = fc.array(spell(4500), { minLength: 1, maxLength: 3 });
@@ -165,7 +188,11 @@ test.each([4500, 20_000])(
     const property = fc.asyncProperty(anyVendors, spells, async (traits, spells) => {
       await live(traits, spells, span);
     });
-    await fc.assert(property, RUNS);
+    await fc.assert(property, {
+      ...RUNS,
+      numRuns: Math.ceil(RUNS.numRuns / 3),
+      examples: span > WINDOW ? [LATE_RENEWALS] : [CLOSED_AMONG_BROKEN],
+    });
   },
   600_000,
 );
