@@ -56,15 +56,17 @@ export class MemoryBudget {
 
   /** The kernel's buffers have really taken it there, as requests or answers that nobody has read yet can. */
   get isFlooded(): boolean {
-    const { gauge, reserved = 0 } = this.#shared ?? {};
-    return this.#left() + reserved < LEAVES_FREE.requests && (gauge?.read().buffers ?? 0) > LEAVES_FREE.requests / 2;
+    if (!this.#shared) return false;
+    const { gauge } = this.#shared;
+    const { process, buffers } = gauge.read();
+    return gauge.limit - process - buffers < LEAVES_FREE.requests && buffers > LEAVES_FREE.requests / 2;
   }
 
   roomInKernel(isUrgent: boolean): number {
     if (!this.#shared) return Number.POSITIVE_INFINITY;
     const { gauge, reserved } = this.#shared;
     const { process, buffers } = gauge.read();
-    // How much of what is reserved is in the buffers already is not known. Only a search gets the benefit of the doubt.
+    // How much of what is reserved is in the buffers already is not known. A large body assumes that none is.
     const taken = isUrgent ? Math.max(buffers, reserved) : buffers + reserved;
     const kind = isUrgent ? 'urgentBodies' : 'otherBodies';
     return Math.max(gauge.limit - process - LEAVES_FREE[kind], AT_LEAST[kind]) - taken;
@@ -87,7 +89,7 @@ export class MemoryBudget {
     if (!this.#shared) return Number.POSITIVE_INFINITY;
     const { gauge, reserved } = this.#shared;
     const { process, buffers } = gauge.read();
-    return gauge.limit - process - buffers - reserved;
+    return gauge.limit - process - Math.max(buffers, reserved);
   }
 }
 
