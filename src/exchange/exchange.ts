@@ -79,6 +79,8 @@ export class Exchange implements Outgoing {
 
       // The app gets what the last attempt brought.
       const attempt = this.#attempt;
+      // An answer that was served has its room already.
+      if (attempt?.answer?.complete === false) await this.#makeRoomFor(attempt.answer);
       if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
       this.body?.forget();

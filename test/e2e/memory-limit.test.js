@@ -18,6 +18,7 @@ async function withLimit(env) {
     if (req.url === '/small') return accept(req, res);
     if (req.method === 'PUT') return release.then(() => accept(req, res));
     if (req.url === '/search') return res.write(SEARCH, () => res.end());
+    if (req.url === '/error') res.statusCode = 500;
     if (req.url !== '/chunked') res.setHeader('Content-Length', LARGE.length);
     res.write(LARGE.subarray(0, -1));
     await release;
@@ -35,7 +36,7 @@ const outcomeOf = (answering) =>
     ({ code }) => code,
   );
 
-test.each(['/sized', '/chunked'])(
+test.each(['/sized', '/chunked', '/error'])(
   'downloads of %s wait for room and arrive whole, while searches go on',
   async (path) => {
     const { sidecar, usage, release, waitingIs } = await withLimit();

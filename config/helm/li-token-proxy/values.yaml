@@ -44,7 +44,7 @@ resources:
   # copy of ../../kubernetes/sidecar/patch.yaml resources
   # Covers the measured peak at full speed with 32 connections.
   requests: { cpu: 20m, memory: 96Mi }
-  # Room for the requests that pile up while the API stalls.
+  # The sidecar keeps within this. docs/sizing.md says how many large downloads it allows at once.
   # No CPU limit: throttling would delay the app's calls.
   limits: { memory: 256Mi }
   # end copy
