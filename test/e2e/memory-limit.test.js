@@ -44,7 +44,8 @@ test.each(['/sized', '/chunked', '/error'])(
     await waitingIs(4);
     usage.buffers = 70 * MiB;
     expect((await sidecar.call('/search')).body).toHaveBytes(SEARCH);
-    expect((await sidecar.admin('/status')).json.summary).toMatch(/^4 requests are waiting for memory/);
+    const { findings } = (await sidecar.admin('/status')).json;
+    expect(findings.map(({ what }) => what)).toContain('4 requests are waiting for memory');
     usage.buffers = 0;
     release.open();
     expect(await downloads).toEqual(Array(6).fill('whole'));
