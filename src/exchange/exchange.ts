@@ -191,8 +191,10 @@ export class Exchange implements Outgoing {
 
   #startAttempt({ token, reason }: Sending, permit: RatePermit | undefined): Attempt {
     this.#attempt?.close();
-    // A request gets one such replay, so it must not meet a connection that has gone idle since, and is stale too.
-    if (reason === 'stale_connection') this.#context.api.agent.dropIdle();
+    const { api, transfers, slots } = this.#context;
+    // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
+    if (reason === 'stale_connection' || transfers.needsNewConnection(this.#transfer, slots.taken))
+      api.agent.dropIdle();
     this.#attempt = new Attempt(this, this.#context, permit, token);
     this.#record.attempts++;
     this.#record.trace?.attempt(this.#attempt, reason);

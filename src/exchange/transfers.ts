@@ -5,9 +5,9 @@ import type { MemoryBudget } from './memory-budget.ts';
 const KiB = 1024;
 /**
  * A body up to `free` fits in its reader's own buffer, and one up to `small` goes first, as searches do. `most` is what
- * Linux holds by default for the two sockets that a body passes: 6 MiB received and 4 MiB to send.
+ * Linux holds by default for the two sockets that a body passes: 6 MiB `received` and 4 MiB to send.
  */
-const SIZE = { free: 64 * KiB, small: 512 * KiB, most: 10 * 1024 * KiB };
+const SIZE = { free: 64 * KiB, small: 512 * KiB, received: 6 * 1024 * KiB, most: 10 * 1024 * KiB };
 /** An answer that waits unread can hold 3 MiB itself, so only this many downloads do. */
 const MOST_UNREAD = 4;
 /** The kernel does not tell when an app has read what it held. */
@@ -49,6 +49,14 @@ export class Transfers {
 
   get waiting(): number {
     return this.#waiting.size;
+  }
+
+  /**
+   * A connection's buffer grows with use, and can then take in megabytes of an answer before a busy process has seen
+   * its length. A new one takes 128 KiB. So a call that may be a download needs a new one, unless all `calls` could fit.
+   */
+  needsNewConnection({ isSearch }: Transfer, calls: number): boolean {
+    return !isSearch && calls * SIZE.received > this.#memory.roomInKernel(true);
   }
 
   /**

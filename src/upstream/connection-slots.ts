@@ -31,6 +31,10 @@ export class ConnectionSlots {
     return this.#returning.length + this.#arriving.length;
   }
 
+  get taken(): number {
+    return this.#size - this.#free;
+  }
+
   /** Half of the places would still be free after one more is taken. */
   get hasPlenty(): boolean {
     return this.#free - 1 >= this.#size / 2;

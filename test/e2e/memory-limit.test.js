@@ -106,6 +106,31 @@ test('all but a few downloads give their connection up while they wait, and are 
   expect(api.requests.filter(({ url }) => url === '/sized')).toHaveLength(10 + 4);
 });
 
+test.each([
+  ['/small', 80, 1],
+  ['/small', 88, 3],
+  ['/search', 88, 1],
+])('three calls of %s with %i MiB in the buffers take %i connections to the API', async (path, buffers, count) => {
+  const { api, sidecar, usage } = await withLimit();
+  api.onRequest = accept;
+  usage.buffers = buffers * MiB;
+  for (let sent = 0; sent < 3; sent++) expect((await sidecar.call(path)).status).toBe(200);
+  expect(new Set(api.requests.map(({ socket }) => socket)).size).toBe(count);
+});
+
+test('with more calls under way than the memory could take answers for, a used connection serves no download', async () => {
+  const { api, sidecar } = await withLimit();
+  const release = gate();
+  api.onRequest = (req, res) => (req.url === '/held' ? release.then(() => accept(req, res)) : accept(req, res));
+  const held = times(15, () => sidecar.call('/held'));
+  await until(() => api.requests.length === 15);
+  await sidecar.call('/search');
+  await sidecar.call('/document');
+  expect(new Set(api.requests.map(({ socket }) => socket)).size).toBe(17);
+  release.open();
+  await held;
+});
+
 test("answers that wait unread are refused once the kernel's buffers fill the memory", async () => {
   const { sidecar, usage, release, waitingIs } = await withLimit();
   const downloads = times(3, () => outcomeOf(sidecar.call('/sized')));
