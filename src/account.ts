@@ -36,6 +36,8 @@ import type { Destinations } from './upstream/destinations.ts';
 
 const RENEWALS_SHOWN = 10;
 const SLEEP_CHECK = 1000;
+/** An idle connection was measured to hold half of this, so leaked ones take at most half of a memory limit. */
+const MEMORY_PER_CONNECTION = 32 * 1024;
 
 /** The clock, the log and the like are handed to each part, so that a test can replace them. */
 export interface Surroundings {
@@ -145,9 +147,10 @@ export class Account {
   /** Where descriptors are short, the API gets a third: a request can wait for a connection, and an app's connection cannot. */
   #divideConnections(): { api: number; app: number } {
     const { maxConnections, subsite } = this.#settings;
-    const { descriptors, limits } = this.#options;
+    const { descriptors, limits, memoryGauge } = this.#options;
     const api = Math.min(maxConnections, Math.max(Math.floor(descriptors / 3), subsite.length + 1));
-    const app = Math.min(limits.appConnections, Math.max(descriptors - api, 1));
+    const fitInMemory = Math.floor((memoryGauge?.limit ?? Number.POSITIVE_INFINITY) / MEMORY_PER_CONNECTION);
+    const app = Math.min(limits.appConnections, fitInMemory, Math.max(descriptors - api, 1));
     if (api < maxConnections) {
       this.#log.warn(
         { toApi: api, fromApps: app, advice: RAISE_LIMIT },

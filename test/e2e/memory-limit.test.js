@@ -1,8 +1,10 @@
 // What the sidecar does under a memory limit, with a gauge that the test sets. `npm run bench:guest` has the real one.
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { call, connect, keptAlive, open } from '../support/http.js';
+import { skippingClock } from '../support/sidecar.js';
 import { accept, proxyTo } from '../support/upstreams.js';
 import { gate, times, until } from '../support/wait.js';
 
@@ -209,4 +211,21 @@ test("when the kernel's buffers fill the memory, a crowd of connections without 
   expect(await sidecar.logged('request failed')).toMatchObject({ detail: expect.stringContaining('520 connections') });
   release.open();
   expect((await busy).status).toBe(200);
+});
+
+test('the limit bounds the connections of an app that leaks them, at one for each 32 KiB', async () => {
+  const usage = { process: 0, buffers: 0 };
+  const clock = skippingClock();
+  const { sidecar } = await proxyTo(accept, {}, { memoryGauge: { limit: 3 * 32 * 1024, read: () => usage }, clock });
+  const leaked = [];
+  while (leaked.length < 3) {
+    leaked.push(connect(sidecar.url));
+    await once(leaked.at(-1).socket, 'connect');
+    // The sidecar has taken that connection by the time that it has answered a later one.
+    await sidecar.admin('/livez');
+  }
+  clock.skip(5000);
+  expect((await sidecar.call('/x')).status).toBe(200);
+  await leaked[0].closed;
+  expect(leaked.map(({ socket }) => socket.destroyed)).toEqual([true, false, false]);
 });
