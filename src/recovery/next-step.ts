@@ -19,6 +19,7 @@ const LAST_MOMENT = 150;
 const CATCH_UP_TIME = 500;
 /** A token or a rate permit that was asked for inside the window may still be used for this long after it. */
 export const OVERTIME = 1000;
+const hasOvertimeLeft = ({ timeLeft }: Situation): boolean => timeLeft > -OVERTIME;
 
 /** The request and everything around it, at this moment. `isLasting` means: for longer than the window. */
 export interface Situation {
@@ -108,7 +109,7 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   if (verdict === 'test met an outage' && again.act === 'pause') return again;
   const isDead = verdict === 'test refused';
   const isFirstRefusal = !history.sendsFor('unauthorized');
-  if ((isFirstRefusal || (isDead && now.timeLeft > -OVERTIME)) && isRenewalDue && !history.hasJustDone('renew')) {
+  if ((isFirstRefusal || (isDead && hasOvertimeLeft(now))) && isRenewalDue && !history.hasJustDone('renew')) {
     // The first renewal may take as long as a login does, also with retries off.
     return { act: 'renew', limit: isFirstRefusal ? undefined : Math.max(now.timeLeft, OVERTIME) };
   }
@@ -176,8 +177,7 @@ function awaitLogin(now: Situation): NextStep {
   return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(now);
 }
 
-function lastLogin({ history, timeLeft }: Situation): NextStep {
-  return history.count('last login') || timeLeft <= -OVERTIME
-    ? giveUp('window')
-    : { act: 'last login', limit: OVERTIME };
+function lastLogin(now: Situation): NextStep {
+  if (now.history.count('last login') || !hasOvertimeLeft(now)) return giveUp('window');
+  return { act: 'last login', limit: OVERTIME };
 }

@@ -5,11 +5,11 @@ import { join } from 'node:path';
 import { codeOf } from '../../src/errors/error-code.ts';
 import { tempFile, tempFolder } from '../support/files.js';
 import { call, freePort, keptAlive } from '../support/http.js';
+import { onLinux } from '../support/on-linux.js';
 import { CLI, launch, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { gate, times, until } from '../support/wait.js';
 
-const onLinux = process.platform === 'linux' ? test : test.skip;
 const linesOf = (text) =>
   text
     .trimEnd()

@@ -19,7 +19,7 @@ export function fakeClock() {
       await flush();
       while (true) {
         let next;
-        for (const timer of timers) if (timer.at <= end && !(next?.at <= timer.at)) next = timer;
+        for (const timer of timers) if (timer.at <= end && (!next || timer.at < next.at)) next = timer;
         if (!next) break;
         timers.delete(next);
         now = Math.max(now, next.at);

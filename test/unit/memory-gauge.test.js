@@ -1,10 +1,10 @@
 import { totalmem } from 'node:os';
 import { memoryGauge } from '../../src/process/memory-limit.ts';
 import { afterwards } from '../support/cleanup.js';
+import { onLinux } from '../support/on-linux.js';
 import { until } from '../support/wait.js';
 
 const MiB = 1024 * 1024;
-const onLinux = process.platform === 'linux' ? test : test.skip;
 
 function gaugeUnder(limit) {
   const spy = import.meta.jest.spyOn(process, 'constrainedMemory').mockReturnValue(limit);

@@ -1,0 +1,2 @@
+/** A test that needs Linux. Elsewhere it is reported as skipped. */
+export const onLinux = process.platform === 'linux' ? test : test.skip;
