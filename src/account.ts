@@ -3,17 +3,17 @@ import type { AccountView } from './admin/findings.ts';
 import { readGauges } from './admin/gauges.ts';
 import { ApiSpeed } from './exchange/api-speed.ts';
 import { InFlight } from './exchange/in-flight.ts';
-import { MemoryBudget, type SharedMemory } from './exchange/memory-budget.ts';
 import { proxyLibrary } from './exchange/proxy-library.ts';
 import { testCall } from './exchange/test-call.ts';
-import { Transfers } from './exchange/transfers.ts';
 import { Watchdog } from './exchange/watchdog.ts';
 import type { Fleet } from './fleet/fleet.ts';
 import type { Limits } from './limits.ts';
+import { MemoryBudget } from './memory/budget.ts';
+import type { MemoryGauge } from './memory/gauge.ts';
+import type { MemoryPressure } from './memory/pressure.ts';
 import { Budget } from './pacing/budget.ts';
 import { Pacer } from './pacing/pacer.ts';
 import { RAISE_LIMIT } from './process/file-descriptors.ts';
-import type { MemoryGauge } from './process/memory-limit.ts';
 import { proxyServers } from './proxy/server.ts';
 import { ApiHealth } from './recovery/api-health.ts';
 import { RetryBudget } from './recovery/retry-budget.ts';
@@ -36,8 +36,6 @@ import type { Destinations } from './upstream/destinations.ts';
 
 const RENEWALS_SHOWN = 10;
 const SLEEP_CHECK = 1000;
-/** An idle connection was measured to hold half of this, so leaked ones take at most half of a memory limit. */
-const MEMORY_PER_CONNECTION = 32 * 1024;
 
 /** The clock, the log and the like are handed to each part, so that a test can replace them. */
 export interface Surroundings {
@@ -60,7 +58,7 @@ interface AccountOptions extends Surroundings {
   spans: AccountSpans | undefined;
   /** This account's part of the memory that accounts divide among them. */
   share: number;
-  sharedMemory: SharedMemory | undefined;
+  pressure: MemoryPressure;
   /** The file descriptors for its connections, to the app and to the API. */
   descriptors: number;
 }
@@ -94,7 +92,7 @@ export class Account {
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
     const connections = this.#divideConnections();
-    const memory = new MemoryBudget(limits, options.share, options.sharedMemory);
+    const memory = new MemoryBudget(limits, options.share);
     this.context = {
       settings,
       limits,
@@ -110,7 +108,7 @@ export class Account {
       watchdog,
       inFlight: new InFlight(),
       memory,
-      transfers: new Transfers(memory, upstreamTimeout, clock),
+      pressure: options.pressure,
       clock,
       events,
       spans,
@@ -147,10 +145,9 @@ export class Account {
   /** Where descriptors are short, the API gets a third: a request can wait for a connection, and an app's connection cannot. */
   #divideConnections(): { api: number; app: number } {
     const { maxConnections, subsite } = this.#settings;
-    const { descriptors, limits, memoryGauge } = this.#options;
+    const { descriptors, limits } = this.#options;
     const api = Math.min(maxConnections, Math.max(Math.floor(descriptors / 3), subsite.length + 1));
-    const fitInMemory = Math.floor((memoryGauge?.limit ?? Number.POSITIVE_INFINITY) / MEMORY_PER_CONNECTION);
-    const app = Math.min(limits.appConnections, fitInMemory, Math.max(descriptors - api, 1));
+    const app = Math.min(limits.appConnections, Math.max(descriptors - api, 1));
     if (api < maxConnections) {
       this.#log.warn(
         { toApi: api, fromApps: app, advice: RAISE_LIMIT },

@@ -5,6 +5,7 @@ import type { SidecarView } from './admin/findings.ts';
 import type { Fleet } from './fleet/fleet.ts';
 import type { RedisLoss } from './fleet/loss.ts';
 import { loadTracing } from './load-tracing.ts';
+import { MemoryPressure } from './memory/pressure.ts';
 import { ConnectionLimit } from './net/connection-limit.ts';
 import { type Listener, listen } from './net/listen.ts';
 import { faultInPair } from './net/tls-context.ts';
@@ -43,15 +44,13 @@ export async function startSidecar(
   const fleet = await joinFleet(settings, surroundings);
   const share = 1 / settings.accounts.length;
   const { fileLimit = Number.POSITIVE_INFINITY, memoryGauge: gauge } = surroundings;
-  const sharedMemory = gauge && { gauge, reserved: 0 };
+  const pressure = new MemoryPressure(gauge, clock);
   const { admin: adminDescriptors, eachAccount: descriptors } = divideDescriptors(fileLimit, settings.accounts.length);
   const accounts: Account[] = [];
   for (const account of settings.accounts) {
     const destinations = connectTo(account.upstreamUrl, account.tokenUrl, account, clock);
     const spans = tracing?.spansOf(account);
-    accounts.push(
-      new Account(account, { ...surroundings, destinations, fleet, spans, share, sharedMemory, descriptors }),
-    );
+    accounts.push(new Account(account, { ...surroundings, destinations, fleet, spans, share, pressure, descriptors }));
   }
   const contexts = accounts.map(({ context }) => context);
   const view: SidecarView = {
@@ -62,7 +61,7 @@ export async function startSidecar(
     accounts: contexts,
   };
   const adminApp = createAdminApp(view, metrics, settings.quitquitquit ? quit : undefined);
-  const adminLimit = new ConnectionLimit({ isFull: (open) => open >= adminDescriptors, clock });
+  const adminLimit = new ConnectionLimit({ most: adminDescriptors, clock });
   const createAdminServer = (): Server => adminLimit.watch(createServer(adminApp));
 
   // The ports come first: a sidecar that cannot run must not log in, which might cancel a running one's token.

@@ -4,7 +4,7 @@ import type { RequestContext } from '../exchange/context.ts';
 import type { RedisLink } from '../fleet/redis-link.ts';
 import { ASKED_FOR_PAUSE, pauseUntil } from '../pacing/api-pause.ts';
 import type { TokenJudge } from '../recovery/token-judge.ts';
-import { LEAK_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
+import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
 import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Renewal } from '../token/keeper.ts';
@@ -90,6 +90,7 @@ export function findingsOf(view: SidecarView): Finding[] {
       ...refusalFindings(account, now),
       ...speedFindings(account),
       ...account.judges.flatMap((judge, index) => tokenFindings(judge, index === 0, view.startedAt, now)),
+      ...memoryFindings(account, now),
       ...errorFindings(account, now),
       ...leakFindings(account, now),
       ...waitFindings(account, now),
@@ -195,6 +196,17 @@ function errorFindings({ events }: AccountView, now: number): AccountFinding[] {
   });
 }
 
+function memoryFindings({ events }: AccountView, now: number): AccountFinding[] {
+  const recent = [...events.memoryActions].filter(([, { at }]) => now - at < STANDS_FOR);
+  if (recent.length === 0) return [];
+  const affectsApp = recent.some(([action]) => action !== 'close');
+  const since = Math.min(...recent.map(([, action]) => action.since));
+  const cause = recent.map(([, { detail }]) => detail).join(' ');
+  const what = 'The sidecar has been near its memory limit';
+  const severity = affectsApp ? 'degraded' : 'notice';
+  return [{ part: 'sidecar', severity, affectsApp, what, since, cause, advice: MEMORY_ADVICE }];
+}
+
 function leakFindings({ events: { leak } }: AccountView, now: number): AccountFinding[] {
   if (!leak || now - leak.at >= STANDS_FOR) return [];
   const what = 'An app has been leaking connections';
@@ -202,7 +214,7 @@ function leakFindings({ events: { leak } }: AccountView, now: number): AccountFi
 }
 
 /** Waiting is what these limits are for, but it is also the answer to "why is it slow?". */
-function waitFindings({ slots, pacer, transfers }: AccountView, now: number): AccountFinding[] {
+function waitFindings({ slots, pacer }: AccountView, now: number): AccountFinding[] {
   const waiting = (count: number, object: string, cause: string, advice: string): AccountFinding[] => {
     const what = `${requestsAre(count)} waiting for ${object}`;
     return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, cause, advice }] : [];
@@ -213,12 +225,6 @@ function waitFindings({ slots, pacer, transfers }: AccountView, now: number): Ac
       'a connection to the API',
       'All of LI_MAX_CONNECTIONS are busy.',
       'If this lasts, look at why answers are slow, or raise LI_MAX_CONNECTIONS.',
-    ),
-    ...waiting(
-      transfers.waiting,
-      'memory',
-      'The memory limit leaves room for only so many large downloads and uploads at once.',
-      'If this lasts, have the app read each answer as it comes, or raise the memory limit.',
     ),
     // Just after a pause, it is the API that holds the queue up.
     ...waiting(

@@ -10,7 +10,7 @@ export function readGauges(view: AccountView, metrics: Metrics): void {
   metrics.replayBytes.set({ account }, memory.used.replays);
   metrics.connections.set({ account }, api.agent.open);
   metrics.waiting.set({ account }, slots.length);
-  metrics.waitingForMemory.set({ account }, view.transfers.waiting);
+  metrics.waitingForMemory.set({ account }, 0);
   metrics.apiFailing.set({ account }, Number(health.state === 'failing'));
   metrics.apiServedAt.set({ account }, unixTime(health.servedAt));
   metrics.apiResponse.set({ account }, Math.round(speed.latest?.p75 ?? 0) / 1000);

@@ -51,6 +51,7 @@ export const SIMULATOR_FLAGS = {
   tokenLifetime: { parse: inSeconds, help: 'How long its tokens live, in place of an hour.' },
   tokenDelay: { parse: inSeconds, help: 'How long a token call takes.' },
   apiDelay: { parse: inSeconds, help: 'How long an API call takes.' },
+  pieceDelay: { parse: inSeconds, help: 'Sends each answer chunked, in three pieces that are this far apart.' },
   cancelOld: { parse: parse.boolean, help: 'Each new token cancels the one before it.' },
   closedShare: { parse: parse.share, help: 'The share of documents that answer 401 to every token, such as 30%.' },
   endless: { parse: parse.boolean, help: 'Any id gives a document, so that a crawler does not run out.' },

@@ -1,8 +1,8 @@
 import { LIMITS } from '../limits.ts';
+import { memoryGauge } from '../memory/gauge.ts';
+import { bufferSweeper, tuneMemory } from '../memory/tuning.ts';
 import { readFileLimit, watchFileDescriptors } from '../process/file-descriptors.ts';
 import { LogOutput } from '../process/log-output.ts';
-import { memoryGauge } from '../process/memory-limit.ts';
-import { bufferSweeper, tuneMemory } from '../process/memory-tuning.ts';
 import { listenForStop, onIdleSignal } from '../process/signals.ts';
 import type { Environment } from '../settings/layers.ts';
 import { loadSettings } from '../settings/load.ts';

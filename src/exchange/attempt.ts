@@ -9,6 +9,7 @@ import { formatDuration } from '../time/duration.ts';
 import type { Token } from '../token/token.ts';
 import { TakenSlot } from '../upstream/connection-slots.ts';
 import { ConnectError, describeFault, isStaleConnection } from '../upstream/network-fault.ts';
+import { sendReset } from '../upstream/resets.ts';
 import type { RequestContext } from './context.ts';
 import { HeldAnswer } from './held-answer.ts';
 import type { Call, CallListener } from './proxy-library.ts';
@@ -33,13 +34,13 @@ export interface Outgoing {
   /** All other fields: names and values in turn, as in `rawHeaders`. */
   readonly fields: string[];
   readonly body?: RequestBody;
-  /** Its answer is not being read, until the memory limit allows. */
-  readonly waitsForRoom?: boolean;
   readonly judge: TokenJudge;
   /** It could be sent again if its answer broke off before the first byte. */
   readonly awaitsFirstByte?: boolean;
   /** The attempt has got a problem, perhaps after its outcome. */
   onProblem?(problem: Problem): void;
+  /** A piece of its body, or of its answer's, has passed. */
+  onPiece?(bytes: number): void;
 }
 
 /** One call to the API, for which its maker has taken a connection slot. */
@@ -79,9 +80,10 @@ export class Attempt implements CallListener {
     this.#call = context.callApi(outgoing, this);
   }
 
-  /** Bytes moved, in either direction. */
-  onProgress(): void {
+  /** The call is not silent. `bytes` are those of a piece of a body, in either direction. */
+  onProgress(bytes = 0): void {
     this.#quietTicks = 0;
+    if (bytes > 0) this.#outgoing.onPiece?.(bytes);
   }
 
   /** The token is picked only now: queueing and connecting may have taken longer than it had left. */
@@ -151,7 +153,6 @@ export class Attempt implements CallListener {
   tick(step: number): void {
     const { settings, limits, clock } = this.#context;
     const { answer } = this;
-    if (this.#outgoing.waitsForRoom) this.onProgress();
     const waitsForUpload = this.#outgoing.body?.waitsForApp;
     const waitsForApp = waitsForUpload || (answer && (answer.complete || !answer.readableFlowing));
     // The first tick may come at once, so it counts for nothing.
@@ -192,6 +193,12 @@ export class Attempt implements CallListener {
     this.#settle(silence > SUSPECT_SILENCE ? this.#silence(silence) : { kind: 'abandoned' });
   }
 
+  /** Ends the call so that the kernel drops what it still holds for the API. A plain close would go on sending that. */
+  reset(): void {
+    if (!this.isClosed && this.#request?.socket) sendReset(this.#request.socket);
+    this.close();
+  }
+
   #write(request: ClientRequest, token: Token): void {
     const { fields, body, judge } = this.#outgoing;
     try {
@@ -200,7 +207,7 @@ export class Attempt implements CallListener {
       }
       request.setHeader('Authorization', `Bearer ${token.value.reveal()}`);
       request.setHeader('X-SubSiteCode', judge.keeper.subsite);
-      if (body) body.sendTo(request, () => this.onProgress());
+      if (body) body.sendTo(request, (bytes) => this.onProgress(bytes));
       else request.end();
       this.#permit?.sent();
     } catch {

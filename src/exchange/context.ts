@@ -1,6 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import type { Problem } from '../errors/problem.ts';
 import type { Limits } from '../limits.ts';
+import type { MemoryBudget } from '../memory/budget.ts';
+import type { MemoryPressure } from '../memory/pressure.ts';
 import type { Pacer } from '../pacing/pacer.ts';
 import type { ApiHealth } from '../recovery/api-health.ts';
 import type { Outcome } from '../recovery/outcome.ts';
@@ -13,9 +15,7 @@ import type { ConnectionSlots } from '../upstream/connection-slots.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import type { ApiSpeed } from './api-speed.ts';
 import type { InFlight } from './in-flight.ts';
-import type { MemoryBudget } from './memory-budget.ts';
 import type { CallApi } from './proxy-library.ts';
-import type { Transfers } from './transfers.ts';
 import type { Watchdog } from './watchdog.ts';
 
 /** All that a request may use of its account. */
@@ -34,7 +34,7 @@ export interface RequestContext {
   readonly watchdog: Watchdog;
   readonly inFlight: InFlight;
   readonly memory: MemoryBudget;
-  readonly transfers: Transfers;
+  readonly pressure: MemoryPressure;
   readonly clock: Clock;
   readonly events: RequestEvents;
   /** Undefined when tracing is off. */

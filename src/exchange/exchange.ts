@@ -1,5 +1,6 @@
-import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import { Problem } from '../errors/problem.ts';
+import type { Transfer } from '../memory/pressure.ts';
 import { pauseUntil } from '../pacing/api-pause.ts';
 import type { Pacer, RatePermit } from '../pacing/pacer.ts';
 import { isServed, type Outcome } from '../recovery/outcome.ts';
@@ -13,7 +14,6 @@ import type { RequestContext, RequestRecord } from './context.ts';
 import { framingOf, requestFields } from './headers.ts';
 import { relay } from './relay.ts';
 import { RequestBody } from './request-body.ts';
-import type { Transfer } from './transfers.ts';
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -28,11 +28,9 @@ interface Sending {
 }
 
 const FIRST: Sending = { deadline: 0 };
-/** For an answer that was dropped until there was memory for it. That memory stays reserved, so this happens once. */
-const AFTER_ROOM: Sending = { deadline: 0 };
 
 /** One request of the app's, from its arrival to its answer. If it fails, `Recovery` says when to send it again. */
-export class Exchange implements Outgoing {
+export class Exchange implements Outgoing, Transfer {
   readonly method: string;
   readonly target: string;
   readonly framing: IncomingHttpHeaders;
@@ -41,12 +39,11 @@ export class Exchange implements Outgoing {
   readonly judge: TokenJudge;
   startedAt: number;
   isClosed = false;
-  waitsForRoom = false;
+  bytesMoved = 0;
 
   readonly #res: ServerResponse;
   readonly #record: RequestRecord;
   readonly #context: RequestContext;
-  readonly #transfer: Transfer;
   #attempt: Attempt | undefined;
   #interrupt: (() => void) | undefined;
 
@@ -57,7 +54,6 @@ export class Exchange implements Outgoing {
     this.framing = framingOf(req.headers);
     this.fields = requestFields(req);
     this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach);
-    this.#transfer = { isSearch: record.route === '/search', reserved: 0 };
     this.judge = judge;
     this.startedAt = record.arrivedAt;
     this.#res = res;
@@ -70,7 +66,6 @@ export class Exchange implements Outgoing {
   async run(): Promise<void> {
     const context = this.#context;
     try {
-      if (this.body) await this.#makeRoomFor(this.#res.req);
       const hasToken = this.judge.keeper.current() !== undefined;
       if (hasToken) context.events.lookup('hit');
       context.retryBudget.refill();
@@ -79,8 +74,6 @@ export class Exchange implements Outgoing {
 
       // The app gets what the last attempt brought.
       const attempt = this.#attempt;
-      // An answer that was served has its room already.
-      if (attempt?.answer?.complete === false) await this.#makeRoomFor(attempt.answer);
       if (this.isClosed) return;
       if (!hasToken && !attempt) context.events.lookup('failed');
       this.body?.forget();
@@ -134,12 +127,8 @@ export class Exchange implements Outgoing {
     const attempt = this.#startAttempt(sending, permit);
     const outcome = await attempt.outcome;
     this.judge.note(outcome);
-    if (!isServed(outcome)) return outcome;
-    speed.served(outcome);
-    if (attempt.answer?.complete !== false) return outcome;
-    const mayAskAgain = this.method === 'GET' && this.canSendAgain && sending !== AFTER_ROOM;
-    await this.#makeRoomFor(attempt.answer, mayAskAgain ? () => this.#dropAttempt() : undefined);
-    return this.#attempt ? outcome : this.send(AFTER_ROOM);
+    if (isServed(outcome)) speed.served(outcome);
+    return outcome;
   }
 
   async wait(work: Promise<unknown> | undefined, limit: number | undefined, isPause: boolean): Promise<void> {
@@ -157,27 +146,18 @@ export class Exchange implements Outgoing {
     res.destroy();
   }
 
-  async #makeRoomFor(message: IncomingMessage, drop?: () => void): Promise<void> {
-    const { transfers, clock, events } = this.#context;
-    const waiting = this.isClosed ? undefined : transfers.reserve(this.#transfer, message, drop);
-    if (!waiting) return;
-    const startedAt = clock.now();
-    this.waitsForRoom = true;
-    const hasRoom = await waiting;
-    this.waitsForRoom = false;
-    this.#record.waited += clock.now() - startedAt;
-    if (!this.#attempt) this.startedAt = clock.now();
-    if (hasRoom || this.isClosed) return;
-    const advice = 'Read each answer as it comes, send fewer at once, or raise the limit.';
-    const problem = new Problem('overloaded', `The memory limit leaves no room for another large body. ${advice}`, {
-      retryAfter: 1000,
-    });
-    // A 503 would invite the app to repeat what the API has carried out. A cut says that the outcome is unknown.
-    if (this.#attempt && !this.isIdempotent) {
-      events.problem(problem);
-      this.#res.destroy();
-    }
-    throw problem;
+  onPiece(bytes: number): void {
+    this.bytesMoved += bytes;
+    if (!this.isClosed) this.#context.pressure.moved(this);
+  }
+
+  cut(): void {
+    const { events } = this.#context;
+    events.nearMemoryLimit('cut');
+    events.problem(new Problem('overloaded', 'A download or upload was cut, as memory is near its limit.'));
+    this.#attempt?.reset();
+    this.#res.req.socket.resetAndDestroy();
+    this.#close();
   }
 
   #dropAttempt(): void {
@@ -191,10 +171,9 @@ export class Exchange implements Outgoing {
 
   #startAttempt({ token, reason }: Sending, permit: RatePermit | undefined): Attempt {
     this.#attempt?.close();
-    const { api, transfers, slots } = this.#context;
+    const { api } = this.#context;
     // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
-    if (reason === 'stale_connection' || transfers.needsNewConnection(this.#transfer, slots.taken))
-      api.agent.dropIdle();
+    if (reason === 'stale_connection') api.agent.dropIdle();
     this.#attempt = new Attempt(this, this.#context, permit, token);
     this.#record.attempts++;
     this.#record.trace?.attempt(this.#attempt, reason);
@@ -240,7 +219,7 @@ export class Exchange implements Outgoing {
     throw new Problem('overloaded', detail, { retryAfter: 1000 });
   }
 
-  /** Every wait but that for memory goes through here. Undefined when `limit` passed, or when the app hung up. */
+  /** Every wait goes through here. Undefined when `limit` passed, or when the app hung up. */
   #waitFor<T>(
     start: (end: (result: T) => void) => Cancel | undefined,
     limit?: number,
@@ -285,6 +264,6 @@ export class Exchange implements Outgoing {
     this.#interrupt?.();
     this.#attempt?.close();
     this.body?.discard();
-    this.#context.transfers.release(this.#transfer);
+    this.#context.pressure.ended(this);
   }
 }

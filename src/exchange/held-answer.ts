@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { type MemoryBudget, PIECE_OVERHEAD, sizeOfFields } from './memory-budget.ts';
+import { type MemoryBudget, PIECE_OVERHEAD, sizeOfFields } from '../memory/budget.ts';
 
 /**
  * An answer that the app gets only if no later attempt does better. It is read into memory, so that its connection

@@ -96,7 +96,13 @@ export function proxyLibrary({ url, agent }: Destination, limits: Limits): CallA
     ejectPlugins: true,
     plugins: [proxyEventsPlugin],
     on: {
-      proxyReq: (request, req) => ours(req).listener.onSocket(request),
+      proxyReq: (request, req) => {
+        // The library asks to close after any transfer coding, lest the API disagree on where the body ends. Plain
+        // chunks leave no doubt, as Node writes them anew, and some clients send every body that way.
+        if (/^chunked$/i.test(ours(req).headers['transfer-encoding'] ?? ''))
+          request.setHeader('Connection', 'keep-alive');
+        ours(req).listener.onSocket(request);
+      },
       proxyRes: (answer, req) => ours(req).listener.onAnswer(answer),
       error: (error, req) => ours(req).listener.onError(error),
     },

@@ -43,7 +43,7 @@ export function relay(
   if (held) res.write(held);
   else if (answer.readableLength === 0) flushHead(res);
   const onData = (chunk: Buffer): void => {
-    attempt.onProgress();
+    attempt.onProgress(chunk.length);
     onBytes?.(chunk.length);
   };
   answer

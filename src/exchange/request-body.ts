@@ -1,6 +1,6 @@
 import type { ClientRequest, IncomingMessage } from 'node:http';
+import { type MemoryBudget, PIECE_OVERHEAD } from '../memory/budget.ts';
 import { flushHead, trailersOf } from './headers.ts';
-import { type MemoryBudget, PIECE_OVERHEAD } from './memory-budget.ts';
 
 /** How long a failed write waits for an answer that may have come before it. */
 const TIME_TO_READ = 100;
@@ -15,7 +15,7 @@ export class RequestBody {
   #isRead = false;
   #wasSent = false;
   #isWhole = false;
-  #sink: { request: ClientRequest; onProgress(): void } | undefined;
+  #sink: { request: ClientRequest; onProgress(bytes?: number): void } | undefined;
 
   /** Undefined for a request without a body. */
   static of(source: IncomingMessage, memory: MemoryBudget, limit: number): RequestBody | undefined {
@@ -49,7 +49,7 @@ export class RequestBody {
   }
 
   /** Sends what was kept, and then the rest as it comes. */
-  sendTo(request: ClientRequest, onProgress: () => void): void {
+  sendTo(request: ClientRequest, onProgress: (bytes?: number) => void): void {
     this.#wasSent = true;
     hearOutAfterWriteError(request);
     for (const chunk of this.#kept ?? []) request.write(chunk);
@@ -102,8 +102,8 @@ export class RequestBody {
       memory.take('replays', cost);
     }
     if (this.#sink) {
-      this.#sink.onProgress();
       if (!this.#sink.request.write(chunk)) this.#source.pause();
+      this.#sink.onProgress(chunk.length);
     } else if (this.#kept && !this.#mayReadAhead()) {
       this.#source.pause();
     }

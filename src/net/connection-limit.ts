@@ -15,14 +15,10 @@ interface Use {
 }
 
 interface Options {
-  /** Whether there is no room for another connection beside these. */
-  isFull(open: number): boolean;
-  /** Whether the connections that have no request under way must go at once, to save the process. */
-  mustShed?(open: number): boolean;
+  most: number;
   clock: Clock;
   onIdleClosed?(open: number): void;
   onRefused?(open: number): void;
-  onShed?(count: number): void;
 }
 
 /**
@@ -37,6 +33,10 @@ export class ConnectionLimit {
     this.#options = options;
   }
 
+  get open(): number {
+    return this.#open.size;
+  }
+
   watch(server: Server): Server {
     return server
       .on('connection', (socket) => this.#admit(socket))
@@ -44,9 +44,9 @@ export class ConnectionLimit {
   }
 
   #admit(socket: Socket): void {
-    const { isFull, clock, onIdleClosed, onRefused } = this.#options;
+    const { most, clock, onIdleClosed, onRefused } = this.#options;
     const { size } = this.#open;
-    if (isFull(size)) {
+    if (size >= most) {
       const idle = this.#idleLongest();
       (idle ? onIdleClosed : onRefused)?.(size);
       this.#open.delete((idle ?? socket).destroy());
@@ -65,19 +65,12 @@ export class ConnectionLimit {
       use.bytesRead = socket.bytesRead;
     };
     use.requests++;
-    if (this.#options.mustShed?.(this.#open.size)) this.#shed();
     res.on('close', () => {
       use.requests--;
       // The rest of an upload may follow its answer, or never come.
       idleIn(req.complete ? 0 : LIMITS.headerTime);
       if (!req.complete) req.once('end', () => idleIn(0));
     });
-  }
-
-  #shed(): void {
-    const before = this.#open.size;
-    for (const [socket, { requests }] of this.#open) if (requests === 0) this.#open.delete(socket.destroy());
-    if (this.#open.size < before) this.#options.onShed?.(before - this.#open.size);
   }
 
   #idleLongest(): Socket | undefined {

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { RequestHandler } from 'express';
 import { Problem } from '../errors/problem.ts';
 import type { RequestContext, RequestRecord } from '../exchange/context.ts';
-import { sizeOfFields } from '../exchange/memory-budget.ts';
+import { sizeOfFields } from '../memory/budget.ts';
 import { routeOf } from './route.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS']);
@@ -12,9 +12,22 @@ const HUNG_UP = 499;
 const REQUEST_BYTES = 14 * 1024;
 /** An upload was measured to hold at most this much, besides the copy that is kept for a replay. */
 const UPLOAD_BYTES = 256 * 1024;
+/** A body of unknown length counts as this long. Most are short: some clients send every body in chunks. */
+const CHUNKED_BYTES = 16 * 1024;
 
 /** Counts, times and traces every request, and refuses one too many. */
-export function admit({ settings, inFlight, memory, limits, clock, events, spans }: RequestContext): RequestHandler {
+export function admit(context: RequestContext): RequestHandler {
+  const { settings, inFlight, memory, pressure, limits, clock, events, spans } = context;
+
+  const obstacleTo = (weight: number): string | undefined => {
+    if (inFlight.count >= limits.requestsInFlight)
+      return `More than ${limits.requestsInFlight} requests are in flight.`;
+    if (weight > memory.roomFor('requests')) return 'The requests in flight fill the memory that there is for them.';
+    if (!pressure.callsFor('refuse', inFlight.count)) return undefined;
+    events.nearMemoryLimit('refuse');
+    return 'Memory is near its limit.';
+  };
+
   return (req, res, next) => {
     const method = METHODS.has(req.method) ? req.method : 'other';
     const route = routeOf(req, settings);
@@ -32,27 +45,22 @@ export function admit({ settings, inFlight, memory, limits, clock, events, spans
     };
     res.locals.record = record;
     const weight = weightOf(req);
-    const isOneTooMany = inFlight.count >= limits.requestsInFlight;
-    const isAdmitted = !isOneTooMany && weight <= memory.roomFor('requests');
+    const obstacle = obstacleTo(weight);
     inFlight.enter();
-    if (isAdmitted) memory.take('requests', weight);
+    if (!obstacle) memory.take('requests', weight);
     res.once('close', () => {
       if (res.headersSent) record.status = res.statusCode;
       record.isCut = res.headersSent && !res.writableEnded;
-      if (isAdmitted) memory.release('requests', weight);
+      if (!obstacle) memory.release('requests', weight);
       trace?.end(record, res.headersSent);
       events.request(record, req.headers);
       inFlight.leave();
     });
     if (!res.socket) closeWithConnection(res);
-    // An idle connection costs memory too: Node keeps a copy of its last URL, for one.
-    if (!isAdmitted || memory.isTight) res.shouldKeepAlive = false;
-    if (isAdmitted) return next();
+    if (!obstacle) return next();
 
-    const detail = isOneTooMany
-      ? `More than ${limits.requestsInFlight} requests are in flight.`
-      : 'The requests in flight fill the memory that there is for them.';
-    const problem = new Problem('overloaded', `${detail} Send fewer at once.`, { retryAfter: 1000 });
+    res.shouldKeepAlive = false;
+    const problem = new Problem('overloaded', `${obstacle} Send fewer at once.`, { retryAfter: 1000 });
     trace?.failed(problem);
     throw problem;
   };
@@ -60,7 +68,7 @@ export function admit({ settings, inFlight, memory, limits, clock, events, spans
 
 /** Headers and a short body are held twice: as they came, and on their way out. */
 function weightOf({ url = '', rawHeaders, headers }: IncomingMessage): number {
-  const body = headers['transfer-encoding'] ? UPLOAD_BYTES : 2 * Number(headers['content-length'] ?? 0);
+  const body = 2 * (headers['transfer-encoding'] ? CHUNKED_BYTES : Number(headers['content-length'] ?? 0));
   return REQUEST_BYTES + 2 * (url.length + sizeOfFields(rawHeaders)) + Math.min(body, UPLOAD_BYTES);
 }
 

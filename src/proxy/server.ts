@@ -12,25 +12,16 @@ import { createProxyApp } from './app.ts';
 import { mayBeBrowser, meetBrowser } from './cors.ts';
 import { malformed } from './malformed.ts';
 
-/** So many connections are let in also when memory is tight. */
-const FEW_CONNECTIONS = 512;
-
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
 export function proxyServers(context: RequestContext, mostConnections: number): () => Server {
-  const { limits, events, clock } = context;
+  const { limits, events, clock, pressure } = context;
   const { allowedHosts } = context.settings;
   const app = createProxyApp(context);
   const classes = messageClasses(app, context.onBytes);
   const connections = new ConnectionLimit({
-    isFull: (open) => open >= mostConnections || (open >= FEW_CONNECTIONS && context.memory.isTight),
-    // Nothing else stops thousands of open connections from each handing the kernel a large request at once.
-    mustShed: (open) => open >= FEW_CONNECTIONS && context.memory.isFlooded,
+    most: mostConnections,
     clock,
     onIdleClosed: (open) => events.idleClosed(open),
-    onShed: (count) => {
-      const detail = `Memory ran short, so ${count} connections without a request under way were closed. Open fewer at once.`;
-      events.problem(new Problem('overloaded', detail));
-    },
     onRefused: (open) => {
       const detail = `A new connection was closed: there is room for ${open}, and all are busy. Open fewer at once.`;
       events.problem(new Problem('overloaded', detail));
@@ -81,6 +72,11 @@ export function proxyServers(context: RequestContext, mostConnections: number): 
       keepAliveInitialDelay: 60_000,
     };
     const server = createServer(options, (req, res) => {
+      // An idle connection costs memory too: Node keeps a copy of its last URL, for one.
+      if (res.shouldKeepAlive && pressure.callsFor('close', connections.open)) {
+        res.shouldKeepAlive = false;
+        events.nearMemoryLimit('close');
+      }
       if (mayBeBrowser(req.headers, allowedHosts) && meetBrowser(res, allowedHosts) === 'answered') return;
       app(req as Request, res as Response, (error: unknown) => answerProblem(res, error));
     });

@@ -5,7 +5,7 @@ import type { Verdict } from './token-judge.ts';
 
 /** So many sends after the first may go without a pause. */
 const SENDS_AT_ONCE = 4;
-/** The most that one request may cost, besides its first send and one for lack of memory. A longer window allows more. */
+/** The most that one request may cost, besides its first send. A longer window allows more. */
 const BOUNDS: { acts: Act[]; most: number }[] = [
   { acts: ['send'], most: 10 },
   { acts: ['test call'], most: 12 },

@@ -14,6 +14,8 @@ export const Behaviour = z.strictObject({
   tokenLifetime: z._default(seconds, 3600),
   tokenDelay: z._default(delay, 0),
   apiDelay: z._default(delay, 0),
+  /** Above 0, each answer goes chunked in three pieces, this far apart. */
+  pieceDelay: z._default(delay, 0),
   /** Every token call, or every API call, fails with this status. */
   tokenStatus: z._default(errorStatus, null),
   apiStatus: z._default(errorStatus, null),

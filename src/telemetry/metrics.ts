@@ -64,7 +64,12 @@ export class Metrics {
   );
   readonly waitingForMemory = this.#gauge(
     'requests_waiting_for_memory',
-    'Large downloads and uploads that wait for room under the memory limit.',
+    'Always 0, since nothing waits for memory. Use li_proxy_memory_actions_total.',
+  );
+  readonly memoryActions = this.#counter(
+    'memory_actions_total',
+    'What was done near the memory limit: close (a connection), refuse (a request) or cut (a transfer).',
+    ['action'],
   );
   readonly replayBytes = this.#gauge('replay_buffer_bytes', 'Memory that holds request bodies for a replay.');
   readonly lookups = this.#counter('token_lookups_total', 'Whether a request found a token: hit, waited or failed.', [

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { PROBLEMS, type Problem } from '../errors/problem.ts';
 import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
+import { MEMORY_ACTIONS, type MemoryAction } from '../memory/pressure.ts';
 import { pauseUntil } from '../pacing/api-pause.ts';
 import { OBSTACLES, type Obstacle, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../recovery/history.ts';
 import type { Clock } from '../time/clock.ts';
@@ -41,6 +42,13 @@ interface Recurring {
 }
 
 export const LEAK_ADVICE = 'Have the app use one HTTP client for all its calls, or close each client after use.';
+export const MEMORY_ADVICE = 'Raise the memory limit, or have the app read each answer as it comes.';
+
+const NEAR_THE_LIMIT: Record<MemoryAction, string> = {
+  close: "The app's connections are closed after their answer.",
+  refuse: 'New requests are refused.',
+  cut: 'The downloads and uploads that hold the most memory are cut.',
+};
 
 /** Turns what an account's requests report into metrics and log lines. Nothing here comes from a query or a body. */
 export class RequestEvents {
@@ -50,6 +58,8 @@ export class RequestEvents {
   readonly problems = new Map<string, Recurring>();
   /** The same for the closing of an app's idle connection. */
   leak: Recurring | undefined;
+  /** And for each thing that is done near the memory limit. */
+  readonly memoryActions = new Map<MemoryAction, Recurring>();
 
   #pause: Recurring | undefined;
   readonly #account: string;
@@ -76,6 +86,7 @@ export class RequestEvents {
     for (const reason of OBSTACLES) metrics.givenUp.inc({ account, reason }, 0);
     for (const result of LOOKUPS) metrics.lookups.inc({ account, result }, 0);
     for (const outcome of TEST_RESULTS) metrics.testCalls.inc({ account, outcome }, 0);
+    for (const action of MEMORY_ACTIONS) metrics.memoryActions.inc({ account, action }, 0);
     metrics.saved.inc({ account }, 0);
     metrics.requests.inc({ account, method: 'GET', route: '/search', code: 200 }, 0);
     metrics.requestDuration.zero({ account, route: '/search' });
@@ -148,6 +159,12 @@ export class RequestEvents {
   idleClosed(open: number): void {
     const detail = `With ${open} connections open, the one that has been idle longest is closed for each new one.`;
     this.leak = this.#warnAgain(this.leak, detail, 'an app leaks connections', { advice: LEAK_ADVICE });
+  }
+
+  nearMemoryLimit(action: MemoryAction): void {
+    const [last, fields] = [this.memoryActions.get(action), { action, advice: MEMORY_ADVICE }];
+    this.memoryActions.set(action, this.#warnAgain(last, NEAR_THE_LIMIT[action], 'memory is near its limit', fields));
+    this.#metrics.memoryActions.inc({ account: this.#account, action });
   }
 
   #warnAgain(last: Recurring | undefined, detail: string, message: string, fields: object): Recurring {

@@ -8,7 +8,6 @@ import { type Clock, within } from '../time/clock.ts';
 import { VERSION } from '../version.ts';
 import { Addresses } from './addresses.ts';
 import { dial } from './dial.ts';
-import { revealReset } from './hidden-reset.ts';
 import {
   ConnectError,
   type ConnectStage,
@@ -16,6 +15,7 @@ import {
   type FailedConnect,
   type NetworkFault,
 } from './network-fault.ts';
+import { revealReset } from './resets.ts';
 
 export interface ConnectorOptions {
   url: URL;

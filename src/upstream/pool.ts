@@ -138,7 +138,7 @@ export class Pool extends Agent {
 
 /** How long a connection may be left idle after this request. */
 function idleTimeAfter(request: Request | null | undefined): number {
-  // The proxy library asks that of a chunked upload. A server then closes, whether or not it says so (RFC 9112 §9.6).
+  // The proxy library asks that of an upload in an unusual transfer coding. A server then closes, whether or not it says so (RFC 9112 §9.6).
   if (request?.getHeader('connection') === 'close') return 0;
   const hint = /(?:^|[\s,;])timeout *= *"?(\d+)/i.exec(String(request?.res?.headers['keep-alive']))?.[1];
   return hint ? Math.min(Number(hint) * 1000 - MARGIN, LONGEST_IDLE) : LONGEST_IDLE;

@@ -10,14 +10,15 @@ import { parseArgs } from 'node:util';
 import { buildSync } from 'esbuild';
 import { cleanUp } from '../support/cleanup.js';
 import { ROOT, tempFolder } from '../support/files.js';
-import { MiB, shipped } from './measure.js';
+import { SHIPPED_MEMORY_LIMIT } from '../support/shipped.js';
+import { MiB } from './measure.js';
 
 const LONGEST_RUN = 45 * 60_000;
 const { values } = parseArgs({
   options: {
     plain: { type: 'boolean' },
     loads: { type: 'string' },
-    limit: { type: 'string', default: `${shipped.memoryLimit / MiB}` },
+    limit: { type: 'string', default: `${SHIPPED_MEMORY_LIMIT / MiB}` },
     dist: { type: 'string', default: join(ROOT, 'dist') },
   },
 });

@@ -1,5 +1,4 @@
 import { readFileSync } from 'node:fs';
-import { readSource } from '../system/support/programs.js';
 
 export const MiB = 1024 * 1024;
 
@@ -14,8 +13,3 @@ export function memoryOf(pid) {
   const field = (name) => Number(new RegExp(`${name}:\\s+(\\d+)`).exec(status)[1]) * 1024;
   return { now: field('VmRSS'), peak: field('VmHWM') };
 }
-
-/** What the manifests run the sidecar with. */
-export const shipped = {
-  memoryLimit: /limits: \{ memory: (\d+)Mi/.exec(readSource('config/kubernetes/sidecar/patch.yaml'))[1] * MiB,
-};

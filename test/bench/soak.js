@@ -7,8 +7,9 @@ import { secretVolume, tempFile } from '../support/files.js';
 import { call, open } from '../support/http.js';
 import { SIMULATOR_CREDENTIALS, spawnSidecar, spawnSimulator } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
+import { nodeUnder, SHIPPED_MEMORY_LIMIT } from '../support/shipped.js';
 import { sleep, times, until } from '../support/wait.js';
-import { MiB, memoryOf, shipped } from './measure.js';
+import { MiB, memoryOf } from './measure.js';
 
 const { values } = parseArgs({
   options: {
@@ -58,7 +59,7 @@ const sidecar = await spawnSidecar(
     LI_REDIS_URL: redis.url,
     LI_RATE_LIMIT: values.pacing ? RATE : 'off',
   },
-  [process.execPath, '--expose-gc', '--require', collector],
+  [...nodeUnder(), '--expose-gc', '--require', collector],
 );
 const agent = new http.Agent({ keepAlive: true });
 const failures = new Map();
@@ -283,8 +284,8 @@ try {
     ['handles at start and end', `${start.handles}, ${end.handles}`, end.handles <= start.handles],
     [
       'peak resident memory',
-      `${mib(peak)}; the manifests allow ${mib(shipped.memoryLimit)}`,
-      peak < shipped.memoryLimit,
+      `${mib(peak)}; the manifests allow ${mib(SHIPPED_MEMORY_LIMIT)}`,
+      peak < SHIPPED_MEMORY_LIMIT,
     ],
   ];
   for (const [name, value, isGood] of findings) console.log(`${isGood ? '    ' : 'BAD '}${name.padEnd(31)}${value}`);

@@ -371,7 +371,7 @@ test('a connection that was asked to close is not used again, although the serve
   };
   const sidecar = await runSidecar(await serve(net.createServer(answerAndClose)), await ownTokens());
   const statuses = [];
-  const upload = { method: 'POST', headers: { 'Transfer-Encoding': 'chunked' }, body: 'x' };
+  const upload = { method: 'POST', headers: { 'Transfer-Encoding': 'gzip, chunked' }, body: 'x' };
   while (statuses.length < 4) statuses.push((await sidecar.call('/x', upload)).status);
   expect(statuses).toEqual([200, 200, 200, 200]);
 });

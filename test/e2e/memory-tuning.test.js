@@ -8,7 +8,7 @@ import { launch } from '../support/processes.js';
 /** Runs `script` with the exports of memory-tuning.ts as `tuning`, and resolves to the number that it prints. */
 async function run(script) {
   const outfile = join(tempFolder(), 'tuning.cjs');
-  await build({ entryPoints: [join(ROOT, 'src/process/memory-tuning.ts')], format: 'cjs', outfile });
+  await build({ entryPoints: [join(ROOT, 'src/memory/tuning.ts')], format: 'cjs', outfile });
   const prelude = `const tuning = require(${JSON.stringify(outfile)}), v8 = require('v8');`;
   const { stdout, stderr } = await launch(process.execPath, ['-e', `${prelude}(async () => { ${script} })()`]).exited;
   expect(stderr).toBe('');

@@ -108,6 +108,16 @@ test.each([
   expect(bytes.split('\r\n').filter((line) => /^[\da-f]+$/.test(line))).toEqual(sizes);
 });
 
+test('on request, an answer comes chunked in three pieces, with time between them', async () => {
+  const simulator = await runSimulator({ pieceDelay: 0.1 });
+  const fields = `Host: localhost\r\nConnection: close\r\nAuthorization: Bearer ${await tokenFrom(simulator)}`;
+  const askedAt = performance.now();
+  const bytes = await connect(simulator.url, `GET /documents/1001 HTTP/1.1\r\n${fields}\r\n\r\n`).closed;
+  expect(performance.now() - askedAt).toBeGreaterThan(190);
+  const [, , second, , third, , end] = bytes.split('\r\n\r\n')[1].split('\r\n');
+  expect([second, third, end]).toEqual([expect.stringMatching(/^[\da-f]+$/), expect.stringMatching(/^[\da-f]+$/), '0']);
+});
+
 test('the command takes its behaviour from flags, and refuses an order that it does not know', async () => {
   const simulator = await spawnSimulator(['--cancel-old', '--token-lifetime', '90s', '--rate-limit', '2/min']);
   const [old, { body }] = [await tokenFrom(simulator), await login(simulator)];

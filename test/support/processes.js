@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { afterwards } from './cleanup.js';
 import { ROOT } from './files.js';
 import { call, readMetric } from './http.js';
+import { nodeUnder } from './shipped.js';
 import { until } from './wait.js';
 
 export const CLI = join(ROOT, 'dist/cli.js');
@@ -40,7 +41,7 @@ export function launch(program, args, { env, ...options } = {}) {
 }
 
 /** The built CLI. Unless `env` says otherwise its upstream is a closed local port, never the real API. */
-export function launchCli(args, env = {}, [node, ...nodeFlags] = [process.execPath]) {
+export function launchCli(args, env = {}, [node, ...nodeFlags] = nodeUnder()) {
   return launch(node, [...nodeFlags, CLI, ...args], {
     env: { LI_UPSTREAM_URL: 'http://127.0.0.1:1', ...env },
   });

@@ -7,6 +7,7 @@ import { systemClock } from '../../src/time/clock.ts';
 import { afterwards } from './cleanup.js';
 import { call, readMetric } from './http.js';
 import { SIMULATOR_CREDENTIALS } from './processes.js';
+import { SHIPPED_GAUGE } from './shipped.js';
 import { until } from './wait.js';
 
 /** The real clock, which a test can also move forward without any timer noticing: a frozen process. */
@@ -43,6 +44,7 @@ export async function runSidecar(
     log,
     metrics: new Metrics(),
     limits: { ...LIMITS, ...limits },
+    memoryGauge: SHIPPED_GAUGE,
     ...more,
   };
   const running = await startSidecar(settings, surroundings, () => {}, env);

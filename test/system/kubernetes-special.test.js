@@ -64,8 +64,18 @@ describe('Vault', () => {
 describe('a quota on CPU limits, or a Guaranteed pod', () => {
   test('one value gives limits on CPU and memory, and requests that equal them', async () => {
     const { requests, limits } = sidecarOf(await withHelm('with a CPU limit')).resources;
-    expect(Object.keys(limits)).toEqual(['cpu', 'memory']);
+    expect(limits).toEqual({ cpu: '250m', memory: '256Mi' });
     expect(requests).toEqual(limits);
+  });
+
+  test.each([
+    ['nothing', {}, { memory: '512Mi' }],
+    ['the lower limit', { limits: { memory: '256Mi' } }, { memory: '256Mi' }],
+    ['a CPU limit', { limits: { cpu: 1 } }, { cpu: 1, memory: '512Mi' }],
+    ['no memory limit', { limits: { memory: null } }, {}],
+    ['no limits', { limits: null }, {}],
+  ])('any other pod that asks for %s gets that', async (_what, resources, limits) => {
+    expect(sidecarOf((await rendered({ resources })).Deployment).resources.limits ?? {}).toEqual(limits);
   });
 
   test("the user's own limits are kept", async () => {

@@ -1,23 +1,69 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { totalmem } from 'node:os';
-import { memoryGauge } from '../../src/process/memory-limit.ts';
+import { dirname, join } from 'node:path';
+import { memoryGauge } from '../../src/memory/gauge.ts';
 import { afterwards } from '../support/cleanup.js';
+import { tempFolder } from '../support/files.js';
 import { onLinux } from '../support/on-linux.js';
 import { until } from '../support/wait.js';
 
 const MiB = 1024 * 1024;
+/** How cgroup v1 says "no limit". */
+const NONE = '9223372036854771712';
 
-function gaugeUnder(limit) {
+function nodeReports(limit) {
   const spy = import.meta.jest.spyOn(process, 'constrainedMemory').mockReturnValue(limit);
   afterwards(() => spy.mockRestore());
-  return memoryGauge();
 }
 
+/** A gauge on a made-up file system, with `files` below /sys/fs/cgroup. */
+function gaugeOn(memberships, files, fromNode) {
+  const root = tempFolder();
+  const cgroups = Object.entries(files).map(([path, text]) => [`sys/fs/cgroup/${path}`, text]);
+  for (const [path, text] of [
+    ['proc/self/cgroup', memberships],
+    ['proc/self/status', 'RssAnon:\t 2048 kB'],
+    ...cgroups,
+  ]) {
+    mkdirSync(dirname(join(root, path)), { recursive: true });
+    writeFileSync(join(root, path), `${text}\n`);
+  }
+  nodeReports(fromNode);
+  return memoryGauge(root);
+}
+
+const v1 = (folder, hard, soft = NONE) => ({
+  [`memory/${folder}memory.stat`]: `rss 1\nhierarchical_memory_limit ${hard}\nhierarchical_memsw_limit ${NONE}`,
+  [`memory/${folder}memory.soft_limit_in_bytes`]: soft,
+});
+
 test.each([undefined, 0, 2 ** 64, totalmem()])('a limit that Node gives as %s is none', (limit) => {
-  expect(gaugeUnder(limit)).toBeUndefined();
+  expect(gaugeOn('', {}, limit)).toBeUndefined();
+});
+
+test.each([
+  ['v1, in a container', '4:memory:/docker/a', v1('', 512 * MiB), 512, 512],
+  ['v1, only soft', '4:memory:/docker/a', v1('', NONE, 96 * MiB), 96, undefined],
+  ['v1, soft below hard', '4:cpu,memory:/a\n0::/', v1('a/', 512 * MiB, 96 * MiB), 96, 512],
+  ['v1, soft equal to hard', '4:memory:/a', v1('a/', 512 * MiB, 512 * MiB), 512, 512],
+  ["v1, a parent's", '4:memory:/a/b', v1('a/b/', 300 * MiB), 0, 300],
+  ['v2, in a container', '0::/', { 'memory.max': 512 * MiB, 'memory.high': 'max' }, 512, 512],
+  ['v2, only soft', '0::/a', { 'a/memory.max': 'max', 'a/memory.high': 96 * MiB }, 96, undefined],
+  ['v2, soft below hard', '0::/', { 'memory.max': 512 * MiB, 'memory.high': 96 * MiB }, 96, 512],
+  ["v2, a parent's", '0::/a/b', { 'a/memory.max': 300 * MiB, 'a/b/memory.max': 512 * MiB }, 512, 300],
+  ['kept elsewhere', '0::/', {}, 256, 256],
+])('only a hard limit counts: %s', (_where, memberships, files, fromNode, limit) => {
+  expect(gaugeOn(memberships, files, fromNode * MiB)?.limit).toBe(limit && limit * MiB);
+});
+
+test('the buffers are those of the nearest cgroup that counts them', () => {
+  const files = { 'memory.stat': 'sock 9', 'a/memory.stat': 'anon 1\nsock 4096\nslab_unreclaimable 100' };
+  expect(gaugeOn('0::/a/b', files, 256 * MiB).read()).toEqual({ process: 2 * MiB + 100, buffers: 4096 });
 });
 
 onLinux('under a limit, the gauge follows the memory that the process takes', async () => {
-  const gauge = gaugeUnder(256 * MiB);
+  nodeReports(256 * MiB);
+  const gauge = memoryGauge();
   expect(gauge.limit).toBe(256 * MiB);
   const before = gauge.read().process;
   const held = [];

@@ -41,13 +41,14 @@ probes: http
 guaranteed: false
 
 resources:
-  # copy of ../../kubernetes/sidecar/patch.yaml resources
+  # copy of ../../kubernetes/sidecar/patch.yaml requests
   # Covers the measured peak at full speed with 32 connections.
   requests: { cpu: 20m, memory: 96Mi }
-  # The sidecar keeps within this. docs/sizing.md says how many large downloads it allows at once.
-  # No CPU limit: throttling would delay the app's calls.
-  limits: { memory: 256Mi }
   # end copy
+  # Unless you name a memory limit here it is 512Mi: the kernel's buffers for slow downloads count toward it, and that has
+  # room for 64 of them. With guaranteed it is 256Mi, since the node then reserves all of it.
+  # No CPU limit: throttling would delay the app's calls.
+  limits: {}
 
 # Meets the restricted Pod Security profile. No user id: the image has one, and OpenShift assigns its own.
 securityContext:

@@ -130,7 +130,14 @@ Helm loads no template of a dependency that its condition switches off, so the p
 {{- end -}}
 
 {{- define "li-token-proxy.resources" -}}
-  {{- $resources := .Values.resources | default dict -}}
+  {{- $resources := .Values.resources | default dict | deepCopy -}}
+  {{- if kindIs "map" $resources.limits -}}
+    {{- if not (hasKey $resources.limits "memory") -}}
+      {{- $_ := set $resources.limits "memory" (ternary "256Mi" "512Mi" (not (not .Values.guaranteed))) -}}
+    {{- else if not $resources.limits.memory -}}
+      {{- $_ := unset $resources.limits "memory" -}}
+    {{- end -}}
+  {{- end -}}
   {{- if .Values.guaranteed -}}
     {{- $limits := merge (deepCopy ($resources.limits | default dict)) (dict "cpu" "250m") -}}
     {{- if not $limits.memory -}}

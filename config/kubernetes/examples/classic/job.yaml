@@ -57,9 +57,9 @@ spec:
           resources:
             # Covers the measured peak at full speed with 32 connections.
             requests: { cpu: 20m, memory: 96Mi }
-            # The sidecar keeps within this. docs/sizing.md says how many large downloads it allows at once.
-            # No CPU limit: throttling would delay the app's calls.
-            limits: { memory: 256Mi }
+            # The kernel's buffers for slow downloads count toward the limit, and this has room for 64 of them. A limit
+            # reserves nothing on the node. No CPU limit: throttling would delay the app's calls.
+            limits: { memory: 512Mi }
           # Meets the restricted Pod Security profile. No user id: the image has one, and OpenShift assigns its own.
           # Elsewhere the sidecar runs as the pod's runAsUser, or as 65532 if the pod has none.
           securityContext:

@@ -1,6 +1,6 @@
 # config/kubernetes/refresh-copies.js writes each part of this file that is marked as a copy.
 # A CPU limit, and requests equal to the limits: for a quota on CPU limits, or a pod of the class Guaranteed.
-# List it under components, right after the sidecar's. For more CPU, change the amount in patch.yaml.
+# List it under components, right after the sidecar's. For more CPU or memory, change the amounts in patch.yaml.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:

@@ -1,12 +1,15 @@
 import { Socket } from 'node:net';
 import { codeOf } from '../errors/error-code.ts';
 
+const tcpBelow = new WeakMap<Socket, Socket>();
+
 /**
  * With an older libuv, such as Node 20's, a reset that arrives together with data is reported as a plain end. An answer
  * that ends with its connection would then pass for whole. The kernel still holds the error, and an empty write gets it.
  * `tcp` is the connection below any TLS. Call this before anything else listens for the end of `socket`.
  */
 export function revealReset(socket: Socket, tcp: Socket): Socket {
+  tcpBelow.set(socket, tcp);
   return socket.once('end', () => {
     // The empty write would have to wait in line, and those before it get the error themselves.
     if (socket.writableLength > 0) return;
@@ -15,4 +18,9 @@ export function revealReset(socket: Socket, tcp: Socket): Socket {
       if (codeOf(error) === 'ECONNRESET') socket.emit('error', error);
     });
   });
+}
+
+/** Resets a connection that `revealReset` has seen. Node can only do that below TLS. */
+export function sendReset(socket: Socket): void {
+  tcpBelow.get(socket)?.resetAndDestroy();
 }
