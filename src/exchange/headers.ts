@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingMessage } from 'node:http';
-import { basePathOf, portOf } from '../net/hosts.ts';
 import { VERSION } from '../version.ts';
+import { relocateFields } from './relocate.ts';
 
 /** Which header fields cross the sidecar. Lists hold names and values in turn, as `rawHeaders` does. */
 
@@ -32,8 +32,6 @@ const ADDED_BY_BROWSERS = new Set(
 const NOT_FROM_A_BROWSER = {
   has: (name: string) => NOT_FROM_THE_APP.has(name) || ADDED_BY_BROWSERS.has(name) || name.startsWith('sec-'),
 };
-/** DNS allows a name 253 characters. This leaves room for a scheme, a login and a port. */
-const LONGEST_AUTHORITY = 512;
 
 /**
  * An image or a link has no `Origin`, and over plain http only loopback gets `Sec-Fetch-Site`. What is left then is a
@@ -90,46 +88,12 @@ export function answerFields(
 ): string[] {
   const { rawHeaders, headers } = answer;
   const fields = without(PER_HOP, rawHeaders, headers.connection);
-  for (let index = 0; headers.location && index < fields.length; index += 2) {
-    if (fields[index]?.toLowerCase() === 'location')
-      fields[index + 1] = relocate(fields[index + 1] as string, api, appHost);
-  }
+  relocateFields(fields, api, appHost);
   // The length goes last: after it, Node would re-encode a Content-Disposition that is not ASCII.
   const { 'transfer-encoding': coding, 'content-length': length, trailer } = framingOf(headers);
   if (coding && mayChunk) fields.push('Transfer-Encoding', coding, ...(trailer ? ['Trailer', trailer] : []));
   if (length) fields.push('Content-Length', length);
   return fields;
-}
-
-/** Points a Location inside the API at the sidecar, with the rest of its bytes as they were. */
-function relocate(location: string, api: URL, appHost: string | undefined): string {
-  const origin = /^(https?:)?\/\/[^/\\?#]*/i.exec(location)?.[0] ?? '';
-  const rest = location.slice(origin.length);
-  if (origin ? !namesApi(origin, api) : rest[0] !== '/') {
-    // The app would fill in the sidecar's scheme, which is plain http.
-    return origin.startsWith('//') ? api.protocol + location : location;
-  }
-  const basePath = basePathOf(api);
-  const inside = rest.slice(basePath.length);
-  // Outside the base path it cannot be reached through the sidecar, so it has to name the API, with the API's scheme.
-  if (!rest.startsWith(basePath) || !/^([/?#]|$)/.test(inside)) return api.origin + rest;
-  const path = inside.startsWith('/') ? inside : `/${inside}`;
-  if (!origin && !path.startsWith('//')) return path;
-  if (appHost && appHost.length <= LONGEST_AUTHORITY) return `http://${appHost}${path}`;
-  // Without the dot, the first segment would be read as a host.
-  return path.startsWith('//') ? `/.${path}` : path;
-}
-
-/**
- * A server behind a gateway that ends TLS believes that it speaks plain http, and writes that, with the gateway's port
- * or none. The reverse is a real move: through the sidecar, a redirect from http to https would never end.
- */
-function namesApi(origin: string, api: URL): boolean {
-  if (origin.length > LONGEST_AUTHORITY || !URL.canParse(origin, api.href)) return false;
-  const url = new URL(origin, api);
-  if (url.hostname.replace(/\.$/, '') !== api.hostname.replace(/\.$/, '')) return false;
-  if (url.protocol === api.protocol) return url.port === api.port;
-  return url.protocol === 'http:' && (url.port === '' || portOf(url) === portOf(api));
 }
 
 /** Like `flushHeaders`, which on some Node versions writes bytes above 127 as UTF-8 instead of as they came. */

@@ -55,3 +55,40 @@ test.each([
   expect(relocated('https://api.example', 'http://api.example/a', appHost)).toBe('/a');
   expect(relocated('https://api.example', 'http://api.example//a/b', appHost)).toBe('/.//a/b');
 });
+
+describe('other fields', () => {
+  const API = 'https://api.example/base';
+  function rewritten(name, value, appHost = 'sidecar') {
+    const answer = { rawHeaders: [name, value.replaceAll('API', API)], headers: {} };
+    return answerFields(answer, true, new URL(API), appHost)[1].replaceAll(API, 'API');
+  }
+
+  test.each([
+    ['Content-Location', 'API/a?b', 'http://sidecar/a?b'],
+    ['content-location', '/base/a', '/a'],
+    ['LINK', '<API/a?b=1,2;c>; rel="next"', '<http://sidecar/a?b=1,2;c>; rel="next"'],
+    ['Link', '<API/1>;rel=prev,</base/3> ; rel=next', '<http://sidecar/1>;rel=prev,</3> ; rel=next'],
+    ['Link', '<https://other.example/>, <API/2>', '<https://other.example/>, <http://sidecar/2>'],
+    ['Link', '<a>; title="b, <API/c>", <API/d>', '<a>; title="b, <API/c>", <http://sidecar/d>'],
+    ['Link', '<a>; title="\\", <API/c>\\\\", <API/d>', '<a>; title="\\", <API/c>\\\\", <http://sidecar/d>'],
+    ['Link', '<API/a>; anchor="API/b"; title="API/c"', '<http://sidecar/a>; anchor="http://sidecar/b"; title="API/c"'],
+    ['Link', '</login>', '<https://api.example/login>'],
+  ])('%s: %s becomes %s', (name, value, expected) => {
+    expect(rewritten(name, value)).toBe(expected);
+  });
+
+  test.each([
+    ['Link', '<?page=2>; rel=next, <>; rel=self, <../a>; anchor="#b"'],
+    ['Link', '<https://other.example/?from=API/a>'],
+    ['Link', '<API/a'],
+    ['Link', '<a>; title="b, <API/c>'],
+    ['Content-Location', 'https://other.example/a'],
+    ['X-Link', '<API/a>'],
+  ])('%s: %s stays as it is', (name, value) => {
+    expect(rewritten(name, value)).toBe(value);
+  });
+
+  test('a Host that would break a link is left out of it', () => {
+    expect(rewritten('Link', '<API/a>', 'a>, <b')).toBe('</a>');
+  });
+});
