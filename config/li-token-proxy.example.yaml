@@ -12,6 +12,8 @@ subsite: [LI]
 # Anything but loopback needs accessKeyFile as well.
 listen: localhost:8642
 adminListen: localhost:8643
+# With true, only GET, HEAD and OPTIONS reach the API.
+readOnly: false
 
 # Renew halfway through a token's life: the other half is the time to ride out an outage.
 refreshAt: 0.5

@@ -27,6 +27,10 @@ export async function run(args: string[], env: Environment): Promise<number> {
   report.add({ step: 'settings', outcome: problems ? 'failed' : 'ok', durationMs, problems });
   for (const warning of [...settings.warnings, ...(tracing?.warnings ?? [])])
     report.note('settings', 'warning', warning);
+  for (const { name: account, readOnly } of settings.accounts) {
+    const detail = `Account ${account} is read-only: it forwards only GET, HEAD and OPTIONS.`;
+    if (readOnly) report.note('read-only', 'ok', detail, { account });
+  }
   if (tracing) report.note('tracing', 'ok', tracing.summary);
   if (problems) {
     if (!asJson) refuseIfBad(findings);

@@ -62,8 +62,8 @@ export const PROBLEMS = {
   method_not_allowed: {
     status: 405,
     type: 'http_request_denied',
-    when: 'The method is CONNECT or TRACE.',
-    remedy: 'Use the sidecar as a base URL.',
+    when: 'The method is CONNECT or TRACE, or the request could change something while `LI_READ_ONLY` is on.',
+    remedy: 'Use the sidecar as a base URL. Send changes through a sidecar or an account that is not read-only.',
   },
   internal_error: {
     status: 500,
@@ -73,6 +73,8 @@ export const PROBLEMS = {
   },
 } as const;
 
+const USUAL_METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS'];
+
 type ProblemCode = keyof typeof PROBLEMS;
 
 interface Particulars {
@@ -81,6 +83,8 @@ interface Particulars {
   retryAfter?: number;
   /** For a 401, if it is not Bearer. */
   scheme?: 'Basic';
+  /** For a 405, if not all the usual methods would do. */
+  allow?: string[];
   /** More members for the body. */
   members?: Record<string, string>;
 }
@@ -101,7 +105,13 @@ export class Problem extends Error {
   /** As an answer in the format of RFC 9457. */
   render(): { title: string; headers: Record<string, string | number>; body: Buffer } {
     const { code, status, message: detail } = this;
-    const { type = PROBLEMS[code].type, retryAfter, scheme = 'Bearer', members } = this.#particulars;
+    const {
+      type = PROBLEMS[code].type,
+      retryAfter,
+      scheme = 'Bearer',
+      allow = USUAL_METHODS,
+      members,
+    } = this.#particulars;
     const title = STATUS_CODES[status] ?? '';
     const body = Buffer.from(`${JSON.stringify({ type: 'about:blank', title, status, code, detail, ...members })}\n`);
     const headers = {
@@ -112,7 +122,7 @@ export class Problem extends Error {
       'Proxy-Status': `li-token-proxy; error=${type}; details="${code}"`,
       ...(retryAfter !== undefined && { 'Retry-After': Math.max(1, Math.ceil(retryAfter / 1000)) }),
       ...(status === 401 && { 'WWW-Authenticate': `${scheme} realm="li-token-proxy"` }),
-      ...(status === 405 && { Allow: 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS' }),
+      ...(status === 405 && { Allow: allow.join(', ') }),
       ...(status === 408 && { Connection: 'close' }),
     };
     return { title, headers, body };

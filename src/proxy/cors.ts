@@ -16,7 +16,7 @@ export function mayBeBrowser(headers: IncomingHttpHeaders, allowedHosts: string[
 
 /**
  * Lets pages from allowed origins read their answers, and answers their preflights. It comes before all other steps,
- * because a page can only read why it was refused (no key, a foreign Host, too many requests) if its preflight passed.
+ * because a page can only read why it was refused (no key, a foreign Host, LI_READ_ONLY) if its preflight passed.
  */
 export function meetBrowser(res: ServerResponse, allowedHosts: string[] | undefined): 'answered' | 'marked' {
   const { headers } = res.req;

@@ -3,32 +3,59 @@ import { Problem } from '../errors/problem.ts';
 import type { RequestContext } from '../exchange/context.ts';
 import { basePathOf, hostOf, isLoopback } from '../net/hosts.ts';
 import type { Secret } from '../secrets/secret.ts';
+import type { AccountSettings } from '../settings/settings.ts';
 import { isAllowedOrigin, isPreflight, mayBeBrowser } from './cors.ts';
 import { isTokenRequest } from './route.ts';
 
-const METHOD_OVERRIDES = ['x-http-method-override', 'x-http-method', 'x-method-override'];
+/** A server that hands headers on as CGI does takes `_` for `-`. */
+const METHOD_OVERRIDE = /^x[-_](http[-_]method([-_]override)?|method[-_]override)$/;
+const READING_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
-/** Decides who may use the token, and sees to it that the token goes nowhere but to the API. */
+type Access = Pick<AccountSettings, 'readOnly'>;
+
+/** Decides who may use the token and for what, and sees to it that the token goes nowhere but to the API. */
 export function guard(context: RequestContext): RequestHandler {
   const { settings, api } = context;
   const hasBasePath = basePathOf(api.url) !== '';
 
   return (req, res, next) => {
-    refuseEcho(req);
+    const { record } = res.locals;
+    refuseEcho(req, settings, record.route);
     refuseLoop(req, context);
     checkTarget(req, hasBasePath);
     // A preflight cannot carry the key, so asking for the key would name the wrong cause.
     if (isPreflight(req)) checkOrigin(req.headers.origin ?? '', settings.allowedHosts);
     // `POST /token` carries the key as its client secret, and checks it there.
     if (!settings.accessKey) refuseWebPages(req, settings.allowedHosts);
-    else if (!isTokenRequest(res.locals.record)) checkKey(req, settings.accessKey.current);
+    else if (!isTokenRequest(record)) checkKey(req, settings.accessKey.current);
+    if (settings.readOnly && !isTokenRequest(record)) refuseChanges(req, settings, record.route);
     next();
   };
 }
 
-function refuseEcho({ method, headers }: Request): void {
-  if (method === 'TRACE' || METHOD_OVERRIDES.some((name) => headers[name] && /trace|track/i.test(`${headers[name]}`))) {
-    throw new Problem('method_not_allowed', 'TRACE is not forwarded: its answer would echo the token.');
+/** A 405 whose `Allow` lists what this account takes at the route (RFC 9110 §15.5.6). */
+export function methodNotAllowed(detail: string, { readOnly }: Access, route = 'other'): Problem {
+  const login = isTokenRequest({ method: 'POST', route }) ? ['POST'] : [];
+  return new Problem('method_not_allowed', detail, { allow: readOnly ? [...READING_METHODS, ...login] : undefined });
+}
+
+function overridesIn(headers: Request['headers']): string[] {
+  return Object.keys(headers).filter((name) => METHOD_OVERRIDE.test(name));
+}
+
+function refuseEcho({ method, headers }: Request, access: Access, route: string): void {
+  if (method === 'TRACE' || overridesIn(headers).some((name) => /trace|track/i.test(`${headers[name]}`))) {
+    throw methodNotAllowed('TRACE is not forwarded: its answer would echo the token.', access, route);
+  }
+}
+
+function refuseChanges({ method, headers }: Request, access: Access, route: string): void {
+  if (!READING_METHODS.includes(method)) {
+    throw methodNotAllowed('LI_READ_ONLY is on, so only GET, HEAD and OPTIONS are forwarded.', access, route);
+  }
+  if (overridesIn(headers).length > 0) {
+    const detail = 'LI_READ_ONLY is on, so a request with a header such as X-HTTP-Method-Override is not forwarded.';
+    throw methodNotAllowed(detail, access, route);
   }
 }
 

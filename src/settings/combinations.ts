@@ -34,6 +34,7 @@ export function checkCombinations(settings: Unchecked, findings: Findings): void
       findings.problems.add(`${labelOf(account, 'tokenFile')} is used by two accounts: give each its own tokenFile.`);
     }
     checkTokenFile(account, findings);
+    checkReadOnly(account, findings);
     checkProxy(account, findings);
     checkQueue(account, findings);
     checkConnections(account, findings);
@@ -68,6 +69,13 @@ function overlap(a: Address, b: Address): boolean {
 function checkTokenFile(account: AccountSettings, findings: Findings): void {
   const victim = findings.filesRead.get(account.tokenFile ?? '');
   if (victim) findings.problems.add(`${labelOf(account, 'tokenFile')} would overwrite ${victim}: choose another path.`);
+}
+
+function checkReadOnly(account: AccountSettings, findings: Findings): void {
+  if (!account.readOnly || !account.tokenFile) return;
+  findings.warnings.add(
+    `${labelOf(account, 'readOnly')} does not hold for whoever reads ${labelOf(account, 'tokenFile')}: the token in that file can change things too.`,
+  );
 }
 
 /** HTTPS_PROXY is often set for other programs, so a kind that is of no use here matters only if it would be used. */

@@ -144,6 +144,11 @@ export const SETTINGS = {
     parse: parse.hostNames,
     help: 'Names besides loopback that a keyless request may use as Host, and whose web pages may call the sidecar.',
   },
+  readOnly: {
+    parse: parse.boolean,
+    default: 'false',
+    help: 'Forwards only GET, HEAD and OPTIONS, and none with a header that overrides the method. Logins are still answered.',
+  },
   caFile: {
     parse: readCertificates,
     followed: 'CA',

@@ -40,6 +40,12 @@ test('it calls LI_TEST_PATH, and says when that does not work or is off', async 
   expect(api.requests.map(({ url }) => url)).toEqual(['/ping', '/other']);
 });
 
+test('it says which account is read-only', async () => {
+  const api = await scriptedApi();
+  expect((await check(api, ['--read-only'])).stdout).toMatch(/ok +Account default is read-only/);
+  expect((await check(api)).stdout).not.toContain('read-only');
+});
+
 test('--token-only leaves the API alone', async () => {
   const api = await scriptedApi(answering(503));
   expect([(await check(api, ['--token-only'])).code, api.tokenCalls.length, api.requests]).toEqual([0, 1, []]);
