@@ -43,6 +43,8 @@ tracing: false
 
 # Share one token, and that budget, among all replicas.
 # redisUrlFile: secrets/redis-url
+# For a batch job: give way to the app that has the same credentials, rateLimit and Redis.
+# priority: background
 
 # Several credentials, each on its own port. An account takes what it does not set from above.
 # accounts:

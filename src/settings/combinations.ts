@@ -5,6 +5,8 @@ import { faultInPair } from '../net/tls-context.ts';
 import { longestWindow } from '../pacing/budget.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Findings } from './findings.ts';
+import { checkQuota } from './quota.ts';
+import { parseRedisUrl } from './redis-url.ts';
 import { type AccountSettings, labelOf, type Settings } from './settings.ts';
 
 type Unchecked = Omit<Settings, 'warnings'>;
@@ -42,6 +44,7 @@ export function checkCombinations(settings: Unchecked, findings: Findings): void
     checkUrls(account, ports, findings);
   }
   checkRedisCertificate(settings, findings);
+  checkQuota(settings.accounts, settings.resolved.has('redisUrl'), findings);
 }
 
 function checkRedisCertificate(settings: Unchecked, findings: Findings): void {
@@ -53,7 +56,7 @@ function checkRedisCertificate(settings: Unchecked, findings: Findings): void {
   }
   const fault = redisCertFile && redisKeyFile && faultInPair(redisCertFile.current, redisKeyFile.current);
   if (fault) findings.problems.add(`${cert} and ${key} are not a pair: ${fault}.`);
-  if (!/^rediss/i.test(redisUrl?.current.reveal() ?? '')) {
+  if (!redisUrl || !parseRedisUrl(redisUrl.current.reveal()).isTls) {
     findings.warnings.add(`${cert ?? key} has no effect unless LI_REDIS_URL starts with rediss, for TLS.`);
   }
 }

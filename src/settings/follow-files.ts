@@ -1,18 +1,44 @@
 import { statSync } from 'node:fs';
 import type { Logger } from 'pino';
+import { codeOf } from '../errors/error-code.ts';
+import { faultInPair } from '../net/tls-context.ts';
 import { type Rotating, Secret } from '../secrets/secret.ts';
 import type { Cancel, Clock } from '../time/clock.ts';
+import { Invalid } from './parsers.ts';
 import { readBytes } from './text-file.ts';
 
 const POLL_INTERVAL = 1000;
 
 /** A file that is read again while the sidecar runs. */
 export interface FollowedFile<T = unknown> {
+  /** The setting as the user wrote it. */
   label: string;
+  /** The setting's variable, wherever it was given. */
+  setting: string;
+  /** Set when one account names the file for itself. */
+  account?: string;
   kind: 'secret' | 'CA' | 'certificate' | 'key';
   target: Rotating<T>;
   /** Throws `Invalid` when the file holds no usable value. */
   read(): T;
+  /** What is odd about a usable value. */
+  warnings?(value: T): string[];
+  /** Why the last poll found no usable value. */
+  fault?: string;
+  /** Why a certificate and a key, each usable by itself, cannot be used together. */
+  pairFault?: string;
+}
+
+export interface FileState {
+  readonly setting: string;
+  readonly account: string | undefined;
+  /** Undefined while the file is usable. It never quotes the file. */
+  readonly cause: string | undefined;
+}
+
+/** How each file stood at its last poll. This reads nothing, so a scrape or a probe may call it. */
+export function statesOf(files: readonly FollowedFile[]): FileState[] {
+  return files.map(({ setting, account, fault, pairFault }) => ({ setting, account, cause: fault ?? pairFault }));
 }
 
 /** Reads a file for the first time, or throws `Invalid`. `parse` gets its content, one character for each byte. */
@@ -43,7 +69,7 @@ export function openFollowed<T>(
     if (failure) throw failure;
     return value;
   };
-  return { label, kind, target: { current: value }, read };
+  return { label, setting: label, kind, target: { current: value }, read };
 }
 
 /**
@@ -56,23 +82,22 @@ export function followFiles(
   log: Logger,
   onChange?: (files: FollowedFile[]) => void,
 ): Cancel {
-  /** Each reason is logged once, not at every poll. */
-  const complaints = new Map<FollowedFile, string>();
-
   const refresh = (file: FollowedFile): boolean => {
     const { label: setting, kind } = file;
     try {
       const fresh = file.read();
-      complaints.delete(file);
+      file.fault = undefined;
       if (textOf(fresh) === textOf(file.target.current)) return false;
       file.target.current = fresh;
       log.info({ setting }, `${kind} file changed`);
+      for (const warning of file.warnings?.(fresh) ?? []) log.warn(warning);
       return true;
     } catch (error) {
-      const { message: reason } = error as Error;
-      if (complaints.get(file) !== reason)
-        log.warn({ setting, reason }, `${kind} file is unusable: keeping its last value`);
-      complaints.set(file, reason);
+      // Another error's message might quote the file.
+      const reason = error instanceof Invalid ? error.message : `the file cannot be read (${codeOf(error)})`;
+      // Each reason is logged once, not at every poll.
+      if (file.fault !== reason) log.warn({ setting, reason }, `${kind} file is unusable: keeping its last value`);
+      file.fault = reason;
       return false;
     }
   };
@@ -80,11 +105,25 @@ export function followFiles(
   let cancel: Cancel | undefined;
   const poll = (): void => {
     const changed = files.filter(refresh);
-    if (changed.length > 0) onChange?.(changed);
+    if (changed.length > 0) {
+      checkPair(files);
+      onChange?.(changed);
+    }
     cancel = clock.after(POLL_INTERVAL, poll);
   };
+  checkPair(files);
   if (files.length > 0) cancel = clock.after(POLL_INTERVAL, poll);
   return () => cancel?.();
+}
+
+/** Files that are followed together hold at most one client certificate and one key. Either may be the wrong one. */
+function checkPair(files: FollowedFile[]): void {
+  const cert = files.find((file): file is FollowedFile<string[]> => file.kind === 'certificate');
+  const key = files.find((file): file is FollowedFile<Secret> => file.kind === 'key');
+  if (!cert || !key) return;
+  const fault = faultInPair(cert.target.current, key.target.current);
+  for (const file of [cert, key])
+    file.pairFault = fault && `${cert.setting} and ${key.setting} are not a pair: ${fault}`;
 }
 
 function textOf(value: unknown): string {

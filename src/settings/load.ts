@@ -112,6 +112,7 @@ function toNamedAccount(entry: Layer, index: number, top: Map<Key, Resolved>, fi
     inherited.delete('clientId');
     inherited.delete('clientSecret');
   }
-  const resolved = new Map([...inherited, ...resolveAll([entry], findings, ownKeys)]);
-  return toAccount(isNamed ? name : where, resolved, findings, where);
+  const own = resolveAll([entry], findings, ownKeys);
+  for (const { file } of own.values()) if (file) file.account = name;
+  return toAccount(isNamed ? name : where, new Map([...inherited, ...own]), findings, where);
 }

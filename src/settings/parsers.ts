@@ -69,6 +69,12 @@ export function oneOf<const T extends string>(choices: T[], aliases: Record<stri
   };
 }
 
+export function priority(text: string): 'normal' | 'background' {
+  const word = text.toLowerCase();
+  if (word === 'normal' || word === 'background') return word;
+  return expected('normal or background, such as LI_PRIORITY=background for a batch job');
+}
+
 export function share(text: string): number {
   const digits = text.replace(/ ?%$/, '');
   const value = NUMBER.test(digits) ? Number(digits) / (digits === text ? 1 : 100) : Number.NaN;
@@ -105,9 +111,25 @@ export function address(text: string): Address {
   return { host: unbracket(host), port: Number(port) };
 }
 
+export const PERCENT_ENCODE = 'percent-encode them (/ as %2F, ? as %3F, # as %23)';
+
+/** A `/`, `?` or `#` in a password ends the host early, and leaves the `@` behind it. */
+export function hasStrayAt(text: string): boolean {
+  return /^[^/]*\/\/[^/?#]*[/?#].*@/s.test(text);
+}
+
+/** Refuses a URL. The usual cause that cannot be seen from its form is named first. */
+export function expectedUrl(text: string, what: string): never {
+  if (!hasStrayAt(text)) expected(what);
+  throw new Invalid(
+    `there is an @ after the host. If it ends a user and password, ${PERCENT_ENCODE}. Expected ${what}`,
+  );
+}
+
 export function url(text: string, protocols: string[], what: string): URL {
   const parsed = /^\w+:\/\/\S+$/.test(text) && URL.canParse(text) ? new URL(text) : undefined;
-  if (!parsed?.hostname || !protocols.includes(parsed.protocol) || parsed.hash) expected(what);
+  if (!parsed?.hostname || !protocols.includes(parsed.protocol)) expectedUrl(text, what);
+  if (parsed.hash) expectedUrl(text, 'a URL without a fragment (#)');
   try {
     decodeURIComponent(`${parsed.username}:${parsed.password}`);
   } catch {

@@ -1,7 +1,9 @@
 import type { Address } from '../net/address.ts';
 import { unbracket } from '../net/hosts.ts';
 import { Secret } from '../secrets/secret.ts';
-import { expected, url } from './parsers.ts';
+import { expected, expectedUrl, url } from './parsers.ts';
+import { readRedisOptions } from './redis-options.ts';
+import { remarksOnLogin } from './url-remarks.ts';
 
 const NODE_FORM = 'redis://[user:password@]host[:port][/database], or rediss:// for TLS';
 const SENTINEL_FORM =
@@ -25,24 +27,43 @@ export function redisUrl(text: string): string {
 }
 
 export function parseRedisUrl(text: string): RedisTarget {
-  return /^[^:]*sentinel/i.test(text) ? parseSentinelUrl(text) : parseNodeUrl(text);
+  // Azure's portal gives this form. A password in a URL may look like it too, so the login is left out.
+  if (/^[^?]*?, *(ssl|password|abortConnect) *=/i.test(text.replace(/^[\w+]+:\/\/[^?]*@/, ''))) {
+    expected(
+      'a URL, not a .NET connection string: write host:6380,password=KEY,ssl=True as rediss://:KEY@host:6380, with the key percent-encoded (/ as %2F)',
+    );
+  }
+  const target = /^[^:]*sentinel/i.test(text) ? parseSentinelUrl(text) : parseNodeUrl(text);
+  return { ...target, isTls: optionsIn(text).isTls };
 }
 
-function parseNodeUrl(text: string): RedisTarget {
+export function remarksOnRedisUrl(text: string): string[] {
+  return [...remarksOnLogin(text), ...optionsIn(text).remarks];
+}
+
+function optionsIn(text: string): ReturnType<typeof readRedisOptions> {
+  return readRedisOptions(/\?[^#]*/.exec(text)?.[0] ?? '', /^rediss/i.test(text));
+}
+
+function parseNodeUrl(text: string): Omit<RedisTarget, 'isTls'> {
   const what = `${NODE_FORM}, or redis+sentinel:// for Sentinel. For a cluster, name one node`;
   const parsed = url(text, ['redis:', 'rediss:'], what);
-  if (!/^(\/\d*)?$/.test(parsed.pathname) || parsed.hostname.includes(',')) expected(what);
+  if (!/^(\/\d*)?$/.test(parsed.pathname) || parsed.hostname.includes(',')) expectedUrl(text, what);
   const database = Number(parsed.pathname.slice(1));
-  return { ...accessOf(parsed), nodes: [addressOf(parsed, 6379)], masterName: undefined, database };
+  return { ...loginOf(parsed), nodes: [addressOf(parsed, 6379)], masterName: undefined, database };
 }
 
 /** A list of hosts is not a URL, so each host is parsed as a URL of its own. */
-function parseSentinelUrl(text: string): RedisTarget {
+function parseSentinelUrl(text: string): Omit<RedisTarget, 'isTls'> {
   const [, scheme, login = '', hosts = '', name = '', database = ''] =
-    /^(rediss?)\+sentinel:\/\/([^/?#]*@)?([^/?#@]+)\/([^/?#\s]+)(?:\/(\d*))?$/i.exec(text) ?? expected(SENTINEL_FORM);
-  const urlOf = (authority: string): URL => url(`${scheme}://${authority}`, ['redis:', 'rediss:'], SENTINEL_FORM);
+    /^(rediss?)\+sentinel:\/\/([^/?#]*@)?([^/?#@]+)\/([^/?#\s]+)(?:\/(\d*))?(?:\?[^#\s]*)?$/i.exec(text) ??
+    expectedUrl(text, SENTINEL_FORM);
+  const urlOf = (authority: string): URL => {
+    const one = `${scheme}://${authority}`;
+    return URL.canParse(one) ? url(one, ['redis:', 'rediss:'], SENTINEL_FORM) : expectedUrl(text, SENTINEL_FORM);
+  };
   const nodes = hosts.split(',').map((host) => addressOf(urlOf(host), 26_379));
-  return { ...accessOf(urlOf(`${login}localhost`)), nodes, masterName: decodeName(name), database: Number(database) };
+  return { ...loginOf(urlOf(`${login}localhost`)), nodes, masterName: decodeName(name), database: Number(database) };
 }
 
 function decodeName(name: string): string {
@@ -57,9 +78,8 @@ function addressOf({ hostname, port }: URL, defaultPort: number): Address {
   return { host: unbracket(hostname), port: Number(port || defaultPort) };
 }
 
-function accessOf({ protocol, username, password }: URL): Pick<RedisTarget, 'isTls' | 'username' | 'password'> {
+function loginOf({ username, password }: URL): Pick<RedisTarget, 'username' | 'password'> {
   return {
-    isTls: protocol === 'rediss:',
     username: decodeURIComponent(username),
     password: new Secret(decodeURIComponent(password)),
   };

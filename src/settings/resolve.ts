@@ -64,12 +64,15 @@ export function resolveSetting(key: Key, layers: Layer[], findings: Findings): R
   // A client id is no secret, but a bad one may be a line with the secret in it.
   const hide = (setting.secret && !isPath) || (setting.rotates && !inFile);
   const read = (): Omit<Resolved, 'given'> => {
-    if (setting.rotates || setting.secret) return readSecret(setting, given, inFile && text, findings);
+    if (setting.rotates || setting.secret) return readSecret(key, given, inFile && text, findings);
     // NO_PROXY is often set for other programs, and an entry that matches nothing does no harm.
     if (key !== 'noProxy') refuseUnexpanded(given.text);
     if (setting.parse === duration || setting.parse === positiveDuration) return readDuration(setting, given, findings);
-    const file = setting.followed && openFollowed(text, given.label, setting.followed, setting.parse);
-    return { value: file ? file.target : setting.parse(text), shown: printable(text), file };
+    const opened = setting.followed && openFollowed(text, given.label, setting.followed, setting.parse);
+    const file = opened && { ...opened, setting: variableOf(key) };
+    const value = file ? file.target : setting.parse(text);
+    for (const remark of setting.remarks?.(text) ?? []) findings.warnings.add(`${given.label} ${remark}`);
+    return { value, shown: printable(text), file };
   };
   return { value: undefined, given, ...attempt(given, findings, read, hide) };
 }
@@ -87,27 +90,29 @@ function readDuration(setting: Setting, { text, label }: Given, findings: Findin
 }
 
 /** `path` is the file that holds the secret, if it is not given outright. */
-function readSecret(
-  setting: Setting,
-  given: Given,
-  path: string | undefined,
-  findings: Findings,
-): Omit<Resolved, 'given'> {
+function readSecret(key: Key, given: Given, path: string | undefined, findings: Findings): Omit<Resolved, 'given'> {
+  const setting: Setting = SETTINGS[key];
   const parse = (text: string): Secret => {
     refuseStandIn(text);
     return new Secret(String(setting.parse(text)));
   };
   if (path) refuseUnexpanded(given.text);
-  const file = path ? openSecretFile(path, given.label, parse) : undefined;
+  const warnings = (secret: Secret): string[] =>
+    remarksOnSecret(setting, secret.reveal()).map((remark) => `${given.label} ${remark}`);
+  const file = path
+    ? { ...openSecretFile(path, given.label, parse), setting: variableOf(`${key}File`), warnings }
+    : undefined;
   const target = file?.target ?? { current: parse(given.text) };
-  const text = target.current.reveal();
-  if (/^(["'\u201C]).*["'\u201D]$/.test(text)) {
-    findings.warnings.add(`${given.label} is wrapped in quotes, which are sent as part of it.`);
-  }
-  if (text !== text.normalize()) {
-    findings.warnings.add(`${given.label} has an accent that is stored apart from its letter, and is sent that way.`);
-  }
-  return { value: target, shown: setting.secret ? target.current.fingerprint() : text, file };
+  for (const warning of warnings(target.current)) findings.warnings.add(warning);
+  return { value: target, shown: setting.secret ? target.current.fingerprint() : target.current.reveal(), file };
+}
+
+function remarksOnSecret(setting: Setting, text: string): string[] {
+  const remarks = new Set(setting.remarks?.(text));
+  if (/^(["'\u201C]).*["'\u201D]$/.test(text)) remarks.add('is wrapped in quotes, which are sent as part of it.');
+  if (text !== text.normalize())
+    remarks.add('has an accent that is stored apart from its letter, and is sent that way.');
+  return [...remarks];
 }
 
 function openSecretFile(path: string, label: string, parse: (text: string) => Secret): FollowedFile<Secret> {

@@ -1,11 +1,14 @@
 import type { Rotating } from '../secrets/secret.ts';
 import { readCertificates, readPrivateKey } from './certificates.ts';
 import * as parse from './parsers.ts';
-import { redisUrl } from './redis-url.ts';
+import { redisUrl, remarksOnRedisUrl } from './redis-url.ts';
 import { writablePath } from './text-file.ts';
+import { remarksOnHostNames, remarksOnProxyUrl } from './url-remarks.ts';
 
 export interface Setting {
   parse(text: string): unknown;
+  /** The parts of a valid value that are not used. Each draws a warning, which starts with the setting's name. */
+  remarks?(text: string): string[];
   help: string;
   default?: string;
   required?: true;
@@ -142,6 +145,7 @@ export const SETTINGS = {
   },
   allowedHosts: {
     parse: parse.hostNames,
+    remarks: remarksOnHostNames,
     help: 'Names besides loopback that a keyless request may use as Host, and whose web pages may call the sidecar.',
   },
   readOnly: {
@@ -156,6 +160,7 @@ export const SETTINGS = {
   },
   httpsProxy: {
     parse: parse.proxyUrl,
+    remarks: remarksOnProxyUrl,
     variable: 'HTTPS_PROXY',
     secret: true,
     help: 'A corporate proxy for https:// token calls and API calls. Never used for loopback.',
@@ -187,6 +192,7 @@ export const SETTINGS = {
   },
   redisUrl: {
     parse: redisUrl,
+    remarks: remarksOnRedisUrl,
     secret: true,
     rotates: true,
     global: true,
@@ -212,6 +218,11 @@ export const SETTINGS = {
   queueTimeout: {
     parse: parse.duration,
     help: 'The longest that a request queues under LI_RATE_LIMIT. By default its longest period plus 5s, from 30s to 65s.',
+  },
+  priority: {
+    parse: parse.priority,
+    default: 'normal',
+    help: "With background, all of this account's requests give way to normal ones that share its rate limit.",
   },
   tokenFile: {
     parse: writablePath,

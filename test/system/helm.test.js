@@ -47,6 +47,11 @@ describe('the container', () => {
     expect(inAnyOrder(templateOf(deployment).spec.containers[0])).toEqual(inAnyOrder(reference));
   });
 
+  test("takes a job's settings", async () => {
+    const sidecar = await sidecarWith({ settings: { priority: 'background', readOnly: true } });
+    expect(variablesOf(sidecar)).toMatchObject({ LI_PRIORITY: 'background', LI_READ_ONLY: 'true' });
+  });
+
   test('takes a tag, a digest, resources and a security context', async () => {
     const digest = `sha256:${'0'.repeat(64)}`;
     const sidecar = await sidecarWith({

@@ -1,9 +1,10 @@
 // Redis with TLS and its defaults, by which it asks each client for a certificate.
+import net from 'node:net';
 import tls from 'node:tls';
 import { certificate } from '../support/certificate.js';
 import { afterwards } from '../support/cleanup.js';
 import { secretVolume } from '../support/files.js';
-import { freePort } from '../support/http.js';
+import { freePort, serve } from '../support/http.js';
 import { runCluster, runMember, runSentinels } from '../support/redis.js';
 import { until } from '../support/wait.js';
 import { findings, gaugesAre, SHARED, startReplicas, usageOf, withCertificate } from './support/sharing.js';
@@ -28,6 +29,29 @@ test.each([
   const url = await start(own);
   expect(await usageOf([url, url], withCertificate(own))).toEqual(SHARED);
   expect(await findings(url, { LI_CA_FILE: own.file })).toMatch(/^warning.*LI_REDIS_CERT_FILE and LI_REDIS_KEY_FILE/);
+});
+
+test.each([
+  ['a node', async (access) => `redis://:a%2Fb@localhost:${(await runMember([], access)).port}`],
+  [
+    'a cluster',
+    async (access) => `redis://:a%2Fb@localhost:${(await runCluster({ ...access, size: 1 })).nodes[0].port}`,
+  ],
+  ['Sentinels', async (access) => `redis+sentinel://:a%2Fb@${(await runSentinels(access)).hosts}/main`],
+])('?ssl=true reaches %s over TLS, and shares with a replica that has rediss', async (_kind, start) => {
+  const own = await certificate();
+  const url = await start({ tls: own, password: 'a/b' });
+  expect(await usageOf([`${url}?ssl=true`, url.replace('redis', 'rediss')], withCertificate(own))).toEqual(SHARED);
+});
+
+test('with ?ssl=true, a server without TLS gets a handshake and never the password', async () => {
+  const received = [];
+  const hangUp = (socket) => socket.once('data', (bytes) => received.push(bytes) && socket.destroy());
+  const { port } = await serve(net.createServer(hangUp));
+  expect(await findings(`redis://:open-sesame@127.0.0.1:${port}?ssl=true`)).toMatch(/^warning Redis is unavailable/);
+  const TLS_HANDSHAKE = 0x16;
+  expect(received.map((bytes) => bytes[0])).toEqual([TLS_HANDSHAKE]);
+  expect(received.join()).not.toContain('open-sesame');
 });
 
 // In TLS 1.3 the alert comes after the handshake, and a reset can overtake it.
