@@ -8,6 +8,7 @@ import { bypassesProxy } from '../../src/net/no-proxy.ts';
 import { retryAfterOf } from '../../src/net/retry-after.ts';
 import { meetBrowser } from '../../src/proxy/cors.ts';
 import { guard } from '../../src/proxy/guard.ts';
+import { isBackground } from '../../src/proxy/priority.ts';
 import { routeOf } from '../../src/proxy/route.ts';
 import { Secret } from '../../src/secrets/secret.ts';
 import { readCertificates, readPrivateKey } from '../../src/settings/certificates.ts';
@@ -15,7 +16,7 @@ import { parseEnv } from '../../src/settings/env-format.ts';
 import { didYouMean, Findings } from '../../src/settings/findings.ts';
 import { baseUrl, Invalid, list } from '../../src/settings/parsers.ts';
 import { refuseStandIn, refuseUnexpanded } from '../../src/settings/placeholders.ts';
-import { parseRedisUrl } from '../../src/settings/redis-url.ts';
+import { parseRedisUrl, remarksOnRedisUrl } from '../../src/settings/redis-url.ts';
 import { attempt } from '../../src/settings/resolve.ts';
 import { ENTRIES } from '../../src/settings/table.ts';
 import { secretIn } from '../../src/settings/text-file.ts';
@@ -125,6 +126,29 @@ const PARSERS = [
     },
   },
   {
+    name: 'a Link',
+    pieces: [...IN_HEADERS, '<', '>', '\\"', '; anchor="'],
+    examples: ['<https://api.example/base/a>; rel="next"; anchor="/base", <//b>; title="c\\""'],
+    hard: [
+      ['', '<'],
+      ['"', '\\"'],
+      [';', ' '],
+    ],
+    read: (text) => void answerFields(messageOf(`Link: ${text}`), true, API, 'localhost'),
+  },
+  {
+    name: 'a Priority',
+    pieces: [...IN_HEADERS, '(', ')', 'u=7'],
+    examples: ['u=7, i', 'a=(1 "b";c :YQ==:);d=?1, u=7;e=f'],
+    hard: [
+      ['a=(', 'b ', '!'],
+      ['a=(b', ' ', '!'],
+      ['a', ';b', '!'],
+      ['a,', ' '],
+    ],
+    read: (text) => void isBackground(text),
+  },
+  {
     name: 'a target',
     pieces: [...IN_HEADERS, '/nl', '/v1', '/token', '/base'],
     examples: [`/v1/search?q=${MARK}`, `/v2/documents/${MARK}/`, '/base/nl/v2.0/oauth/token/?a', '/a/%252e./b'],
@@ -211,8 +235,13 @@ const PARSERS = [
   {
     name: 'a Redis URL',
     pieces: IN_FILES,
-    examples: [`rediss://u:${MARK}@[::1]:6379/0`, `redis+sentinel://u:${MARK}@a:1,b:2/name/3`],
-    read: (text) => void parseRedisUrl(text),
+    examples: [
+      `rediss://u:${MARK}@[::1]:6379/0`,
+      `redis+sentinel://u:${MARK}@a:1,b:2/name/3`,
+      `redis://a?ssl=true&password=${MARK}`,
+    ],
+    hard: [['redis://a?', `a${N}=b&`]],
+    read: (text) => parseRedisUrl(text) && remarksOnRedisUrl(text),
   },
   {
     name: 'many Sentinels behind a long login',
