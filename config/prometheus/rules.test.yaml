@@ -18,6 +18,8 @@ tests:
         values: 3600x30
       - series: li_proxy_redis_up{pod="one"}
         values: 1x30
+      - series: li_proxy_file_unusable{setting="LI_CLIENT_SECRET_FILE", pod="one"}
+        values: 0x30
       - series: li_proxy_api_failing{account="a", pod="one"}
         values: 0x30
       - series: li_proxy_requests_saved_total{account="a", pod="one"}
@@ -454,3 +456,31 @@ tests:
         exp_samples:
           - labels: '{alertname="LiProxyAppRefused", severity="warning"}'
             value: 1
+
+  - name: a file that stays unusable is one alert for all replicas until it is mended, and a short gap is none
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_file_unusable{setting="LI_CLIENT_SECRET_FILE", pod="one"}
+        values: 1x9 0x5
+      - series: li_proxy_file_unusable{setting="LI_CLIENT_SECRET_FILE", pod="two"}
+        values: 1x9 0x5
+      - series: li_proxy_file_unusable{setting="LI_REDIS_KEY_FILE", pod="one"}
+        values: 0 0 0 0 1 1 0x9
+    promql_expr_test:
+      - { expr: *firing, eval_time: 4m, exp_samples: [] }
+      - { expr: *firing, eval_time: 10m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - labels: '{alertname="LiProxyFileUnusable", severity="warning"}'
+            value: 1
+    alert_rule_test:
+      - alertname: LiProxyFileUnusable
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: { severity: warning, setting: LI_CLIENT_SECRET_FILE }
+            exp_annotations:
+              summary: A secret or certificate file cannot be used. A sidecar that starts now may fail.
+              description: 2 sidecar(s) live on the last good value of LI_CLIENT_SECRET_FILE.
+              runbook: docs/troubleshooting.md#liproxyfileunusable

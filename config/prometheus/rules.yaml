@@ -114,6 +114,17 @@ groups:
           description: "{{ $value }} sidecar(s) work without Redis, which is away, full or refusing them."
           runbook: docs/troubleshooting.md#liproxyredisdown
 
+      # No request fails yet, so nothing else tells of it before the next rollout.
+      - alert: LiProxyFileUnusable
+        expr: count by (namespace, setting) (li_proxy_file_unusable == 1)
+        # Longer than a certificate and its key take to arrive one after the other.
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A secret or certificate file cannot be used. A sidecar that starts now may fail.
+          description: "{{ $value }} sidecar(s) live on the last good value of {{ $labels.setting }}."
+          runbook: docs/troubleshooting.md#liproxyfileunusable
+
       - alert: LiProxyOverloaded
         expr: sum by (namespace, account) (rate(li_proxy_errors_total{reason="overloaded"}[5m])) > 0
         for: 10m
