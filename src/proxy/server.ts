@@ -10,6 +10,7 @@ import { listOf } from '../exchange/headers.ts';
 import { ConnectionLimit } from '../net/connection-limit.ts';
 import { createProxyApp } from './app.ts';
 import { mayBeBrowser, meetBrowser } from './cors.ts';
+import { methodNotAllowed } from './guard.ts';
 import { malformed } from './malformed.ts';
 
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
@@ -87,7 +88,7 @@ export function proxyServers(context: RequestContext, mostConnections: number): 
       answerProblem(res, new Problem('bad_request', 'Expect can only be 100-continue.', { status: 417 }));
     });
     return server.on('clientError', onClientError).on('connect', (_req, socket) => {
-      refuseOnSocket(socket, new Problem('method_not_allowed', 'Use the sidecar as base URL, not as HTTPS proxy.'));
+      refuseOnSocket(socket, methodNotAllowed('Use the sidecar as base URL, not as HTTPS proxy.', context.settings));
     });
   };
 }

@@ -6,6 +6,7 @@ import { readCertificates, readPrivateKey } from '../settings/certificates.ts';
 import { type FollowedFile, openFollowed } from '../settings/follow-files.ts';
 import type { Environment } from '../settings/layers.ts';
 import { expected, Invalid, oneOf, url } from '../settings/parsers.ts';
+import { remarksOnCollectorUrl } from '../settings/url-remarks.ts';
 
 const SAMPLERS = ['always_on', 'always_off', 'traceidratio'].flatMap((name) => [name, `parentbased_${name}`]);
 const milliseconds = wholeNumber(1, 3_600_000);
@@ -44,23 +45,25 @@ export function readOptions(env: Environment) {
   const fault = cert && key ? faultInPair(cert.target.current, key.target.current) : (cert ?? key) && 'one is missing';
   if (fault) warnings.push(`OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE and its _CLIENT_KEY are not used: ${fault}.`);
 
+  const collector = {
+    url: otlp('ENDPOINT', endpoint) ?? new URL('http://localhost:4318/v1/traces'),
+    protocol: otlp('PROTOCOL', protocol) ?? 'http/protobuf',
+    headers: {
+      ...read('OTEL_EXPORTER_OTLP_HEADERS', headers),
+      ...read('OTEL_EXPORTER_OTLP_TRACES_HEADERS', headers),
+    },
+    compression: otlp('COMPRESSION', oneOf(['gzip', 'none'])) ?? 'none',
+    /** For one batch, with its retries. */
+    timeout: Math.min(otlp('TIMEOUT', milliseconds) ?? 10_000, read('OTEL_BSP_EXPORT_TIMEOUT', milliseconds) ?? 30_000),
+  };
+  for (const remark of remarksOnCollectorUrl(collector.url, collector.headers, Boolean(ca ?? cert))) {
+    warnings.push(`OTEL_EXPORTER_OTLP_ENDPOINT ${remark}`);
+  }
+
   return {
     warnings,
     files: { ca, cert, key },
-    collector: {
-      url: otlp('ENDPOINT', endpoint) ?? new URL('http://localhost:4318/v1/traces'),
-      protocol: otlp('PROTOCOL', protocol) ?? 'http/protobuf',
-      headers: {
-        ...read('OTEL_EXPORTER_OTLP_HEADERS', headers),
-        ...read('OTEL_EXPORTER_OTLP_TRACES_HEADERS', headers),
-      },
-      compression: otlp('COMPRESSION', oneOf(['gzip', 'none'])) ?? 'none',
-      /** For one batch, with its retries. */
-      timeout: Math.min(
-        otlp('TIMEOUT', milliseconds) ?? 10_000,
-        read('OTEL_BSP_EXPORT_TIMEOUT', milliseconds) ?? 30_000,
-      ),
-    },
+    collector,
     // The SDK has the defaults for these.
     queue: {
       maxQueueSize: read('OTEL_BSP_MAX_QUEUE_SIZE', count),

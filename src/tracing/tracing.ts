@@ -9,7 +9,7 @@ import {
   TracerProvider,
 } from '@opentelemetry/sdk-trace';
 import { tlsContextOf } from '../net/tls-context.ts';
-import { followFiles } from '../settings/follow-files.ts';
+import { type FollowedFile, followFiles } from '../settings/follow-files.ts';
 import type { Environment } from '../settings/layers.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import type { Logger } from '../telemetry/logger.ts';
@@ -30,6 +30,7 @@ const NAME = 'li-token-proxy';
 const FLUSH_TIME = 1000;
 
 export interface Tracing {
+  followedFiles: FollowedFile[];
   spansOf(account: AccountSettings): AccountSpans;
   /** Sends the spans that are left. It waits no longer than FLUSH_TIME, and not at all after `hurry`. */
   stop(hurry: Promise<unknown>): Promise<void>;
@@ -86,6 +87,7 @@ function start(options: Options, log: Logger, clock: Clock): Tracing {
   log.info({ protocol: options.collector.protocol }, 'tracing is on');
 
   return {
+    followedFiles: files,
     spansOf: (account) => accountSpans(account, tracer, clock),
     async stop(hurry) {
       stopFollowing();

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { tempFile, tempFolder } from '../support/files.js';
-import { call } from '../support/http.js';
+import { call, connect } from '../support/http.js';
 import { accept, proxyTo } from '../support/upstreams.js';
 
 const READ_ONLY = { LI_READ_ONLY: 'true' };
@@ -29,6 +29,12 @@ test.each(['X-HTTP-Method-Override', 'x-http-method', 'X-Method-Override', 'X_HT
     expect(api.requests).toEqual([]);
   },
 );
+
+test('CONNECT hears of the same methods', async () => {
+  const { api, sidecar } = await proxyTo(accept, READ_ONLY);
+  const answer = await connect(sidecar.url, `CONNECT 127.0.0.1:${api.port} HTTP/1.1\r\nHost: localhost\r\n\r\n`).closed;
+  expect(answer).toContain('\r\nAllow: GET, HEAD, OPTIONS\r\n');
+});
 
 test('a login is still answered, and its route allows POST', async () => {
   const { api, sidecar } = await proxyTo(accept, READ_ONLY);

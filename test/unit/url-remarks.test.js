@@ -1,6 +1,7 @@
 // No part of a URL is ignored in silence, and no warning shows a secret.
 import { loadSettings } from '../../src/settings/load.ts';
 import { remarksOnCollectorUrl } from '../../src/settings/url-remarks.ts';
+import { readOptions } from '../../src/tracing/options.ts';
 import { certificate } from '../support/certificate.js';
 import { tempFile } from '../support/files.js';
 
@@ -94,4 +95,9 @@ test.each([
   const remarks = remarksOnCollectorUrl(new URL(url), headers, hasTlsFiles);
   expect(remarks).toEqual(wanted.map((text) => expect.stringContaining(text)));
   expect(remarks.join()).not.toContain('MARK');
+});
+
+test("those remarks are among tracing's warnings", async () => {
+  const env = { OTEL_EXPORTER_OTLP_CERTIFICATE: (await certificate()).file };
+  expect(readOptions(env).warnings).toEqual([expect.stringContaining('ENDPOINT does not start with https://')]);
 });
