@@ -1,24 +1,24 @@
 import type { Server } from 'node:http';
-import type { AccountView } from './admin/findings.ts';
-import { readGauges } from './admin/gauges.ts';
-import { ApiSpeed } from './exchange/api-speed.ts';
-import { InFlight } from './exchange/in-flight.ts';
-import { proxyLibrary } from './exchange/proxy-library.ts';
-import { testCall } from './exchange/test-call.ts';
-import { Watchdog } from './exchange/watchdog.ts';
+import type { AccountView } from './admin/view.ts';
+import { Attempt, type StartAttempt } from './exchange/attempt.ts';
+import { type Relay, relay } from './exchange/relay.ts';
+import { sendTestCall, type TestCallParts } from './exchange/send-test-call.ts';
 import type { Fleet } from './fleet/fleet.ts';
 import type { Limits } from './limits.ts';
+import { Line } from './line/line.ts';
 import { MemoryBudget } from './memory/budget.ts';
 import type { MemoryGauge } from './memory/gauge.ts';
 import type { MemoryPressure } from './memory/pressure.ts';
-import { Budget } from './pacing/budget.ts';
-import { Pacer } from './pacing/pacer.ts';
 import { RAISE_LIMIT } from './process/file-descriptors.ts';
+import { createProxyApp } from './proxy/app.ts';
+import { InFlight } from './proxy/in-flight.ts';
+import { routeOf } from './proxy/route.ts';
 import { proxyServers } from './proxy/server.ts';
 import { ApiHealth } from './recovery/api-health.ts';
 import { RetryBudget } from './recovery/retry-budget.ts';
 import { TokenJudge } from './recovery/token-judge.ts';
 import type { AccountSettings } from './settings/settings.ts';
+import { ApiSpeed } from './telemetry/api-speed.ts';
 import type { Logger } from './telemetry/logger.ts';
 import type { Metrics } from './telemetry/metrics.ts';
 import { RequestEvents } from './telemetry/request-events.ts';
@@ -31,8 +31,9 @@ import { type Renewal, TokenKeeper } from './token/keeper.ts';
 import { TokenFailure } from './token/token.ts';
 import { TokenFile } from './token/token-file.ts';
 import type { AccountSpans } from './tracing/account-spans.ts';
-import { ConnectionSlots } from './upstream/connection-slots.ts';
 import type { Destinations } from './upstream/destinations.ts';
+import { proxyLibrary } from './upstream/proxy-library.ts';
+import { Watchdog } from './upstream/watchdog.ts';
 
 const RENEWALS_SHOWN = 10;
 const SLEEP_CHECK = 1000;
@@ -65,77 +66,92 @@ interface AccountOptions extends Surroundings {
 
 /** Wires together all that one set of credentials needs. Accounts share nothing that one could use up. */
 export class Account {
-  readonly context: AccountView;
+  readonly settings: AccountSettings;
+  readonly view: AccountView;
+  readonly inFlight = new InFlight();
   readonly createServer: () => Server;
-  readonly #settings: AccountSettings;
   readonly #options: AccountOptions;
   readonly #log: Logger;
   readonly #tokenFile: TokenFile | undefined;
-  #stopWatching: Cancel | undefined;
+  readonly #line: Line;
+  readonly #health: ApiHealth;
+  readonly #judges: TokenJudge[];
+  readonly #renewals: AccountView['renewals'][number][] = [];
+  #timers: (Cancel | undefined)[] = [];
 
   constructor(settings: AccountSettings, options: AccountOptions) {
-    const { clock, random, metrics, limits, destinations, spans, onBytes } = options;
-    const { name, tokenFile, upstreamTimeout } = settings;
+    const { clock, random, metrics, limits, destinations, fleet, pressure, spans, onBytes } = options;
+    const { name, tokenFile, upstreamTimeout, rateLimit: rates } = settings;
     const { api } = destinations;
-    this.#settings = settings;
+    const { inFlight } = this;
+    this.settings = settings;
     this.#options = options;
     this.#log = options.log.child({ account: name });
     const onFileError = (code: string): void =>
       this.#log.error({ path: tokenFile, code }, 'LI_TOKEN_FILE cannot be changed');
     this.#tokenFile = tokenFile ? new TokenFile(tokenFile, settings.tokenFileMode, clock, onFileError) : undefined;
-
     const events = new RequestEvents(settings, metrics, this.#log, clock);
+    const memory = new MemoryBudget(limits, options.share);
+
+    // Each subsite has one connection to itself, so that its token call never waits behind requests.
+    const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
+    const most = this.#divideConnections();
+    const sharedBudget = rates && fleet?.shareBudget(rates, settings);
+    const line = new Line({ connections: most.api - reserved, rates, fleet: sharedBudget, settings, clock, events });
+
     const watchdog = new Watchdog(Math.min(upstreamTimeout, limits.appStall));
+    const attemptParts = { settings, limits, api, callApi: proxyLibrary(api, limits), watchdog, memory, clock };
+    const startAttempt: StartAttempt = (outgoing, turn, manner) => new Attempt(outgoing, turn, manner, attemptParts);
+    const calling = { settings, line, startAttempt, clock, events, spans };
+
     const health = new ApiHealth(settings.retryTimeout, clock, events);
     api.agent.connector.on('stalled', (trouble) => health.failed({ kind: 'not sent', trouble }));
     const cache = new TokenCache(clock);
-    // Each subsite has one connection to itself, so that its token call never waits behind requests.
-    const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
-    const connections = this.#divideConnections();
-    const memory = new MemoryBudget(limits, options.share);
-    this.context = {
-      settings,
-      limits,
-      judges: settings.subsite.map((code) => this.#createJudge(this.#createKeeper(code, cache), health)),
-      renewals: [],
-      health,
-      speed: new ApiSpeed(watchdog, clock),
-      retryBudget: new RetryBudget(),
-      api,
-      callApi: proxyLibrary(api, limits),
-      pacer: this.#createPacer(events),
-      slots: new ConnectionSlots(connections.api - reserved, upstreamTimeout, clock),
-      watchdog,
-      inFlight: new InFlight(),
-      memory,
-      pressure: options.pressure,
-      clock,
-      events,
-      spans,
-      random,
-      onBytes,
-    };
-    this.createServer = proxyServers(this.context, connections.app);
-    metrics.onScrape(() => readGauges(this.context, metrics));
+    const judges = settings.subsite.map((code) => this.#createJudge(this.#createKeeper(code, cache), health, calling));
+    const speed = new ApiSpeed(watchdog, clock);
+
+    const relayParts = { apiUrl: api.url, inFlight, onBytes };
+    const relayAnswer: Relay = (attempt, answer, res) => relay(attempt, answer, res, relayParts);
+    const retryBudget = new RetryBudget();
+    const exchangeParts = { ...calling, relay: relayAnswer, memory, pressure, speed, health, retryBudget, random };
+    const proxyParts = { settings, limits, judges, inFlight, memory, pressure, clock, events, spans, onBytes };
+    this.createServer = proxyServers(createProxyApp(proxyParts, exchangeParts), proxyParts, most.app);
+
+    [this.#line, this.#health, this.#judges] = [line, health, judges];
+    const gauges = { inFlight, pool: api.agent, memoryUsed: memory.used };
+    this.view = { settings, clock, judges, renewals: this.#renewals, health, speed, line, events, ...gauges };
   }
 
   start(): void {
     // A sidecar that was killed may have left one behind.
     this.#tokenFile?.remove();
-    for (const { keeper } of this.context.judges) keeper.start();
-    this.#stopWatching = every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep());
+    for (const { keeper } of this.#judges) keeper.start();
+    this.#timers = [
+      every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep()),
+      this.#line.rateLimit?.followFleet(),
+    ];
+  }
+
+  secretChanged(): void {
+    for (const { keeper } of this.#judges) keeper.secretChanged();
+  }
+
+  /** Refuses every request whose turn would come after `time`. */
+  closeLineBy(time: number): void {
+    this.#line.closeBy(time);
   }
 
   stop(): void {
-    this.#stopWatching?.();
-    for (const { keeper } of this.context.judges) keeper.stop();
-    this.context.health.stop();
+    for (const cancel of this.#timers) cancel?.();
+    for (const { keeper } of this.#judges) keeper.stop();
+    this.#line.stop();
+    this.#health.stop();
     for (const { agent } of Object.values(this.#options.destinations)) agent.destroy();
     this.#tokenFile?.remove();
   }
 
   #noticeSleep(): void {
-    const slept = this.context.judges.filter(({ keeper }) => keeper.noticeSleep());
+    const slept = this.#judges.filter(({ keeper }) => keeper.noticeSleep());
     if (slept.length === 0) return;
     this.#tokenFile?.removeAtExpiry();
     // The other end has long forgotten these.
@@ -144,7 +160,7 @@ export class Account {
 
   /** Where descriptors are short, the API gets a third: a request can wait for a connection, and an app's connection cannot. */
   #divideConnections(): { api: number; app: number } {
-    const { maxConnections, subsite } = this.#settings;
+    const { maxConnections, subsite } = this.settings;
     const { descriptors, limits } = this.#options;
     const api = Math.min(maxConnections, Math.max(Math.floor(descriptors / 3), subsite.length + 1));
     const app = Math.min(limits.appConnections, Math.max(descriptors - api, 1));
@@ -157,14 +173,17 @@ export class Account {
     return { api, app };
   }
 
-  #createJudge(keeper: TokenKeeper, health: ApiHealth): TokenJudge {
-    const { testPath: target, retryTimeout: window } = this.#settings;
+  #createJudge(keeper: TokenKeeper, health: ApiHealth, calling: TestCallParts): TokenJudge {
+    const { testPath: target, retryTimeout: window } = this.settings;
     const { clock, fleet } = this.#options;
+    const route = routeOf({ method: 'GET', url: target || '' }, this.settings);
     const advice = 'Set LI_TEST_PATH to a cheap GET that works for this account, or to off.';
     const judge: TokenJudge = new TokenJudge({
       keeper,
       health,
-      call: target ? (token, arrivedAt) => testCall({ target, judge, token, arrivedAt }, this.context) : undefined,
+      call: target
+        ? (token, arrivedAt) => sendTestCall({ target, route, judge, token, arrivedAt }, calling)
+        : undefined,
       isShared: fleet !== undefined,
       window,
       clock,
@@ -175,7 +194,7 @@ export class Account {
   }
 
   #createKeeper(subsite: string, cache: TokenCache): TokenKeeper {
-    const settings = this.#settings;
+    const settings = this.settings;
     const { clock, random, metrics, destinations, fleet, spans } = this.#options;
     const onAssumedLifetime = (lifetime: number): void =>
       this.#log.warn({ subsite }, `the token answer has no expires_in: assuming ${formatDuration(lifetime)}`);
@@ -194,25 +213,10 @@ export class Account {
     const onRenewal = (renewal: Renewal): void => {
       const { result } = renewal;
       if (subsite === settings.subsite[0] && !(result instanceof TokenFailure)) this.#tokenFile?.write(result);
-      this.context.renewals.unshift({ ...renewal, subsite, at: clock.wall() });
-      this.context.renewals.splice(RENEWALS_SHOWN);
+      this.#renewals.unshift({ ...renewal, subsite, at: clock.wall() });
+      this.#renewals.splice(RENEWALS_SHOWN);
       report(renewal);
     };
     return new TokenKeeper({ subsite, source, cache, settings, clock, random, onRenewal });
-  }
-
-  #createPacer(events: RequestEvents): Pacer | undefined {
-    const { name: account, rateLimit, queueTimeout } = this.#settings;
-    const { clock, metrics, fleet } = this.#options;
-    if (!rateLimit) return undefined;
-    metrics.queueWait.zero({ account });
-    return new Pacer({
-      budget: new Budget(rateLimit, clock),
-      fleet: fleet?.shareBudget(rateLimit, this.#settings),
-      queueTimeout,
-      clock,
-      onTurn: (waited) => metrics.queueWait.observe({ account }, waited / 1000),
-      onPause: (duration) => events.paused(duration),
-    });
   }
 }

@@ -1,7 +1,8 @@
 import { createServer, type Server } from 'node:http';
 import { Account, type Surroundings } from './account.ts';
 import { createAdminApp } from './admin/app.ts';
-import type { SidecarView } from './admin/findings.ts';
+import { readGauges } from './admin/gauges.ts';
+import type { SidecarView } from './admin/view.ts';
 import type { Fleet } from './fleet/fleet.ts';
 import type { RedisLoss } from './fleet/loss.ts';
 import { loadTracing } from './load-tracing.ts';
@@ -10,7 +11,7 @@ import { ConnectionLimit } from './net/connection-limit.ts';
 import { type Listener, listen } from './net/listen.ts';
 import { faultInPair } from './net/tls-context.ts';
 import { divideDescriptors } from './process/file-descriptors.ts';
-import { followFiles } from './settings/follow-files.ts';
+import { followFiles, statesOf } from './settings/follow-files.ts';
 import type { Environment } from './settings/layers.ts';
 import { labelOf, type Settings } from './settings/settings.ts';
 import { type Cancel, within } from './time/clock.ts';
@@ -19,6 +20,8 @@ import { VERSION } from './version.ts';
 
 /** A closed connection ends its request within a turn of the event loop. This only bounds the wait. */
 const CUT_TIME = 500;
+/** The last turn is given this long before LI_SHUTDOWN_TIMEOUT ends, so that its call has time for an answer. */
+const TIME_TO_ANSWER = { longest: 2000, shareOfTimeout: 1 / 5 };
 
 export interface Sidecar {
   /** One for each account. */
@@ -52,14 +55,20 @@ export async function startSidecar(
     const spans = tracing?.spansOf(account);
     accounts.push(new Account(account, { ...surroundings, destinations, fleet, spans, share, pressure, descriptors }));
   }
-  const contexts = accounts.map(({ context }) => context);
+  let isStopping = false;
   const view: SidecarView = {
     clock,
     startedAt: clock.now(),
-    isStopping: false,
     redis: fleet?.link,
-    accounts: contexts,
+    accounts: accounts.map((account) => account.view),
+    get isStopping() {
+      return isStopping;
+    },
+    get files() {
+      return statesOf([...settings.followedFiles, ...(tracing?.followedFiles ?? [])]);
+    },
   };
+  metrics.onScrape(() => readGauges(view, metrics));
   const adminApp = createAdminApp(view, metrics, settings.quitquitquit ? quit : undefined);
   const adminLimit = new ConnectionLimit({ most: adminDescriptors, clock });
   const createAdminServer = (): Server => adminLimit.watch(createServer(adminApp));
@@ -68,8 +77,8 @@ export async function startSidecar(
   const proxies: Listener[] = [];
   let admin: Listener;
   try {
-    for (const { createServer, context } of accounts) {
-      proxies.push(await listen(createServer, context.settings.listen, labelOf(context.settings, 'listen')));
+    for (const { createServer, settings: own } of accounts) {
+      proxies.push(await listen(createServer, own.listen, labelOf(own, 'listen')));
     }
     admin = await listen(createAdminServer, settings.adminListen, labelOf(settings, 'adminListen'));
   } catch (error) {
@@ -84,19 +93,22 @@ export async function startSidecar(
   const stopWatching = followSecrets(settings, accounts, surroundings);
 
   const stop = async (hurry: Promise<unknown> = new Promise(() => {})): Promise<boolean> => {
-    view.isStopping = true;
-    const inFlight = (): number => contexts.reduce((sum, account) => sum + account.inFlight.count, 0);
+    isStopping = true;
+    const inFlight = (): number => accounts.reduce((sum, account) => sum + account.inFlight.count, 0);
     log.info({ inFlight: inFlight() }, 'stopping');
-    await within(clock, settings.shutdownDelay, hurry);
+    const { shutdownDelay, shutdownTimeout } = settings;
+    const timeToAnswer = Math.min(TIME_TO_ANSWER.longest, shutdownTimeout * TIME_TO_ANSWER.shareOfTimeout);
+    for (const account of accounts) account.closeLineBy(clock.now() + shutdownDelay + shutdownTimeout - timeToAnswer);
+    await within(clock, shutdownDelay, hurry);
 
     for (const proxy of proxies) proxy.stopAccepting();
     const drain = async (): Promise<void> => {
       // While one account finishes, another can get a request on a connection that is still open.
-      do await Promise.all(contexts.map((account) => account.inFlight.drain()));
+      do await Promise.all(accounts.map((account) => account.inFlight.drain()));
       while (inFlight() > 0);
     };
     const drained = drain();
-    await within(clock, settings.shutdownTimeout, Promise.race([drained, hurry]));
+    await within(clock, shutdownTimeout, Promise.race([drained, hurry]));
     const cut = inFlight();
     if (cut > 0) log.warn({ cut }, 'requests in flight were cut; LI_SHUTDOWN_TIMEOUT passed, or a second signal came');
 
@@ -113,16 +125,14 @@ export async function startSidecar(
   return { urls, adminUrl: admin.url, stop };
 }
 
-async function joinFleet(settings: Settings, { clock, log, metrics }: Surroundings): Promise<Fleet | undefined> {
+async function joinFleet(settings: Settings, { clock, log }: Surroundings): Promise<Fleet | undefined> {
   if (!settings.redisUrl) return undefined;
   const onChange = (loss?: RedisLoss): void => {
     if (loss) log.warn(loss, 'Redis is unavailable: carrying on alone until it is back');
     else log.info('Redis is connected');
   };
   const { Fleet } = await import('./fleet/fleet.ts');
-  const fleet = new Fleet({ ...settings, url: settings.redisUrl, clock, onChange });
-  metrics.onScrape(() => metrics.redisUp.set(fleet.link.isUp ? 1 : 0));
-  return fleet;
+  return new Fleet({ ...settings, url: settings.redisUrl, clock, onChange });
 }
 
 function followSecrets(settings: Settings, accounts: Account[], { clock, log }: Surroundings): Cancel {
@@ -131,9 +141,8 @@ function followSecrets(settings: Settings, accounts: Account[], { clock, log }: 
     const hasChanged = (...values: unknown[]): boolean => files.some(({ target }) => values.includes(target));
     const reason = cert && key && hasChanged(cert, key) && faultInPair(cert.current, key.current);
     if (reason) log.warn({ reason }, 'LI_REDIS_CERT_FILE and LI_REDIS_KEY_FILE are not a pair: keeping the last one');
-    for (const { settings, judges } of accounts.map(({ context }) => context)) {
-      if (!hasChanged(settings.clientId, settings.clientSecret)) continue;
-      for (const { keeper } of judges) keeper.secretChanged();
+    for (const account of accounts) {
+      if (hasChanged(account.settings.clientId, account.settings.clientSecret)) account.secretChanged();
     }
   });
 }

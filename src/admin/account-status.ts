@@ -1,12 +1,12 @@
 import { basePathOf } from '../net/hosts.ts';
-import type { TokenJudge } from '../recovery/token-judge.ts';
 import { outcomeOf } from '../telemetry/token-events.ts';
 import { formatDuration } from '../time/duration.ts';
 import { TokenFailure } from '../token/token.ts';
-import type { AccountView } from './findings.ts';
+import type { AccountView, SubsiteView } from './view.ts';
 
 export type AccountStatus = ReturnType<typeof accountStatus>;
 export type ApiStatus = ReturnType<typeof apiStatus>;
+export type PacingStatus = NonNullable<ReturnType<typeof pacingStatus>>;
 export type TokenStatus = ReturnType<typeof tokenStatus>;
 export type CallStatus = ReturnType<typeof callStatus>;
 
@@ -14,7 +14,7 @@ export const iso = (wall: number): string => new Date(wall).toISOString();
 
 /** One account's share of `/status`. `toWall` turns a time on the monotonic clock into one on the wall clock. */
 export function accountStatus(account: AccountView, toWall: number) {
-  const { settings, judges, renewals, api, slots, inFlight } = account;
+  const { settings, judges, renewals, pool, line, inFlight } = account;
   const { problems, totals } = account.events;
   const id = settings.clientId.current.reveal();
   return {
@@ -25,7 +25,7 @@ export function accountStatus(account: AccountView, toWall: number) {
     recentCalls: renewals.map(callStatus),
     api: apiStatus(account, toWall),
     pacing: pacingStatus(account, toWall),
-    connections: { open: api.agent.open, limit: settings.maxConnections, waiting: slots.length },
+    connections: { open: pool.open, limit: settings.maxConnections, waiting: line.waiting.forConnection },
     /** Apart from `inFlight`, these count from the start of the process. */
     requests: { inFlight: inFlight.count, ...totals },
     /** The last of each of the sidecar's own errors, newest first. */
@@ -56,23 +56,36 @@ function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: 
 }
 
 /** Null without a rate limit. */
-function pacingStatus({ settings: { rateLimit = [] }, pacer, clock }: AccountView, toWall: number) {
-  const limits = rateLimit.map(({ count, window }) => ({ limit: count, periodSeconds: window / 1000 }));
-  if (!limits[0] || !pacer) return null;
-  const { length, lastWait, pause } = pacer;
+function pacingStatus({ line, clock }: AccountView, toWall: number) {
+  const { rateLimit, waiting, lastWait } = line;
+  const quotas = (rateLimit?.quotas ?? []).map(({ count, window, used, usedByOthers }) => ({
+    limit: count,
+    periodSeconds: window / 1000,
+    used,
+    usedByThisReplica: used - usedByOthers,
+    usedByOthers,
+    free: Math.max(0, count - used),
+  }));
+  const limits = quotas.map(({ limit, periodSeconds }) => ({ limit, periodSeconds }));
+  if (!rateLimit || !limits[0]) return null;
+  const pauses = rateLimit.pauses.filter(({ until }) => until > clock.now()).sort((a, b) => b.until - a.until);
   return {
     /** The first of `limits`. */
     ...limits[0],
     limits,
-    /** Null unless the API has asked for a pause that still lasts. */
-    pausedUntil: pause.until > clock.now() ? iso(pause.until + toWall) : null,
-    waiting: length,
+    /** Each limit with the calls that count against it now. */
+    quotas,
+    /** The end of the longest pause that the API has asked for. Null when none lasts. */
+    pausedUntil: pauses[0] ? iso(pauses[0].until + toWall) : null,
+    pausedRoutes: pauses.map(({ route }) => route),
+    waiting: waiting.forLimit,
+    backgroundWaiting: waiting.background,
     /** The last request that had to wait for its turn. Null when none has. */
     lastWait: lastWait ? { at: iso(lastWait.endedAt + toWall), milliseconds: Math.round(lastWait.took) } : null,
   };
 }
 
-function tokenStatus({ keeper, tokenState }: TokenJudge, toWall: number) {
+function tokenStatus({ keeper, tokenState }: SubsiteView, toWall: number) {
   const { subsite, failure, nextAt } = keeper;
   const token = keeper.current();
   return {

@@ -1,9 +1,9 @@
 import express, { type Express, type Request, type RequestHandler, type Response } from 'express';
 import { hostOf, isLoopback } from '../net/hosts.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
-import type { SidecarView } from './findings.ts';
 import { readinessObstacle, startupObstacle } from './probes.ts';
 import { statusOf } from './status.ts';
+import type { SidecarView } from './view.ts';
 
 const HEADERS = {
   'Cache-Control': 'no-store',

@@ -1,53 +1,10 @@
 import type { PROBLEMS } from '../errors/problem.ts';
-import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
-import type { RequestContext } from '../exchange/context.ts';
-import type { RedisLink } from '../fleet/redis-link.ts';
-import { ASKED_FOR_PAUSE, pauseUntil } from '../pacing/api-pause.ts';
-import type { TokenJudge } from '../recovery/token-judge.ts';
 import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
-import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
-import type { Renewal } from '../token/keeper.ts';
 import { usableUntil } from '../token/schedule.ts';
-
-/** What the admin port reads. It changes nothing. */
-export interface SidecarView {
-  clock: Clock;
-  startedAt: number;
-  isStopping: boolean;
-  /** Absent when Redis is not in use. */
-  redis: RedisLink | undefined;
-  accounts: AccountView[];
-}
-
-export interface AccountView extends RequestContext {
-  /** The last few, newest first; `at` is on the wall clock. */
-  renewals: (Renewal & { subsite: string; at: number })[];
-}
-
-/** Where trouble can be. Of two findings that are equally bad, the earlier part's is the likelier cause of the other. */
-const PARTS = ['credentials', 'vendor', 'sidecar', 'redis', 'app'] as const;
-export type Part = (typeof PARTS)[number];
-
-/** Worst first. A notice is worth knowing, but leaves the sidecar healthy. */
-const SEVERITIES = ['down', 'degraded', 'notice'] as const;
-export type Severity = (typeof SEVERITIES)[number];
-
-/** One thing that is wrong now. */
-export interface Finding extends Trouble {
-  part: Part;
-  severity: Severity;
-  /** The app's requests fail because of it. */
-  affectsApp: boolean;
-  /** Null when it concerns the whole sidecar. */
-  account: string | null;
-  /** A clause that "since" and a time can follow. */
-  what: string;
-  /** On the monotonic clock. Undefined when nothing has kept the time. */
-  since: number | undefined;
-}
-
-type AccountFinding = Omit<Finding, 'account' | 'affectsApp'> & { affectsApp?: boolean };
+import { type AccountFinding, type Finding, PARTS, SEVERITIES } from './finding.ts';
+import { pauseFindings, refusedTurnFindings, waitFindings } from './line-findings.ts';
+import type { AccountView, SidecarView, SubsiteView } from './view.ts';
 
 /** The sidecar's own errors that neither a keeper nor the API's record accounts for. */
 const OWN_ERRORS: Partial<Record<keyof typeof PROBLEMS, Omit<AccountFinding, 'cause' | 'since'>>> = {
@@ -56,12 +13,6 @@ const OWN_ERRORS: Partial<Record<keyof typeof PROBLEMS, Omit<AccountFinding, 'ca
     severity: 'degraded',
     what: 'The sidecar has been overloaded and turning requests away',
     advice: 'Send fewer at once, or look at why answers are slow.',
-  },
-  rate_limited: {
-    part: 'sidecar',
-    severity: 'degraded',
-    what: "The sidecar's queue has been full and turning requests away",
-    advice: 'Send fewer requests, or raise LI_RATE_LIMIT or LI_QUEUE_TIMEOUT.',
   },
   internal_error: {
     part: 'sidecar',
@@ -92,23 +43,14 @@ export function findingsOf(view: SidecarView): Finding[] {
       ...account.judges.flatMap((judge, index) => tokenFindings(judge, index === 0, view.startedAt, now)),
       ...memoryFindings(account, now),
       ...errorFindings(account, now),
+      ...refusedTurnFindings(account, now),
       ...leakFindings(account, now),
       ...waitFindings(account, now),
     ].map((finding) => ({ account: account.settings.name, affectsApp: false, ...finding }));
-  return [...view.accounts.flatMap(ofAccount), ...redisFindings(view)].sort(
+  return [...view.accounts.flatMap(ofAccount), ...fileFindings(view), ...redisFindings(view)].sort(
     (a, b) =>
       SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity) || PARTS.indexOf(a.part) - PARTS.indexOf(b.part),
   );
-}
-
-function pauseFindings({ pacer, settings, clock }: AccountView, now: number): AccountFinding[] {
-  const left = (pacer?.pause.until ?? now) - now;
-  if (left <= 0) return [];
-  const affectsApp = left > settings.queueTimeout;
-  const what = pauseUntil(clock.wall() + left);
-  const cause = 'It answered 429, so its limit is stricter than ours. The queue moves again by itself.';
-  const severity = affectsApp ? 'degraded' : 'notice';
-  return [{ part: 'vendor', severity, affectsApp, what, since: undefined, cause, advice: LOWER_THE_LIMIT }];
 }
 
 function apiFindings({ health }: AccountView, now: number): AccountFinding[] {
@@ -129,7 +71,7 @@ function apiFindings({ health }: AccountView, now: number): AccountFinding[] {
 
 /** While the API serves one subsite, it is not failing, although it may refuse every token of another. */
 function refusalFindings({ health, judges }: AccountView, now: number): AccountFinding[] {
-  return judges.flatMap(({ keeper, lastingRefusal: refusal }) => {
+  return judges.flatMap(({ keeper, allTokensRefused: refusal }) => {
     if (!refusal || now - refusal.refusedAt > STANDS_FOR || keeper.failure || health.state === 'failing') return [];
     const what = `The API has been refusing every token for subsite ${keeper.subsite}`;
     const [cause, advice] = ['The test call is refused too.', 'Check that the subscription covers that subsite.'];
@@ -146,7 +88,7 @@ function speedFindings({ health, speed: { latest } }: AccountView): AccountFindi
 }
 
 function tokenFindings(
-  { keeper, tokenState }: TokenJudge,
+  { keeper, tokenState }: SubsiteView,
   isDefault: boolean,
   startedAt: number,
   now: number,
@@ -189,8 +131,6 @@ function isOnTheWay(failure: object): boolean {
 function errorFindings({ events }: AccountView, now: number): AccountFinding[] {
   return Object.entries(OWN_ERRORS).flatMap(([code, words]) => {
     const last = events.problems.get(code);
-    // The API's pause has a finding of its own.
-    if (last?.detail.startsWith(ASKED_FOR_PAUSE)) return [];
     const affectsApp = words.severity !== 'notice';
     return last && now - last.at < STANDS_FOR ? [{ ...words, affectsApp, since: last.since, cause: last.detail }] : [];
   });
@@ -213,27 +153,14 @@ function leakFindings({ events: { leak } }: AccountView, now: number): AccountFi
   return [{ part: 'app', severity: 'notice', what, since: leak.since, cause: leak.detail, advice: LEAK_ADVICE }];
 }
 
-/** Waiting is what these limits are for, but it is also the answer to "why is it slow?". */
-function waitFindings({ slots, pacer }: AccountView, now: number): AccountFinding[] {
-  const waiting = (count: number, object: string, cause: string, advice: string): AccountFinding[] => {
-    const what = `${requestsAre(count)} waiting for ${object}`;
-    return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, cause, advice }] : [];
-  };
-  return [
-    ...waiting(
-      slots.length,
-      'a connection to the API',
-      'All of LI_MAX_CONNECTIONS are busy.',
-      'If this lasts, look at why answers are slow, or raise LI_MAX_CONNECTIONS.',
-    ),
-    // Just after a pause, it is the API that holds the queue up.
-    ...waiting(
-      pacer && pacer.pause.until < now - STANDS_FOR ? pacer.length : 0,
-      'a turn under the rate limit',
-      'LI_RATE_LIMIT is used up.',
-      'If this lasts, send fewer requests, or raise LI_RATE_LIMIT.',
-    ),
-  ];
+function fileFindings({ files }: SidecarView): Finding[] {
+  return files.flatMap(({ setting, account = null, cause }) => {
+    if (cause === undefined) return [];
+    const what = `The file in ${setting} cannot be used, so its last good value is`;
+    const advice = 'Mend the file before the next restart, which would fail on it.';
+    const facts = { account, part: 'sidecar', severity: 'degraded', affectsApp: false, since: undefined } as const;
+    return [{ ...facts, what, cause: `At the last reading, ${cause.replace(/\.$/, '')}.`, advice }];
+  });
 }
 
 function redisFindings({ redis, startedAt }: SidecarView): Finding[] {
@@ -246,8 +173,4 @@ function redisFindings({ redis, startedAt }: SidecarView): Finding[] {
   const what = 'This replica has been renewing and pacing without Redis';
   const cause = `Sharing through Redis does not work (${reason}).`;
   return [{ account: null, part: 'redis', severity: 'degraded', affectsApp: false, what, since, cause, advice }];
-}
-
-export function requestsAre(count: number): string {
-  return count === 1 ? '1 request is' : `${count} requests are`;
 }

@@ -1,21 +1,38 @@
 import type { Metrics } from '../telemetry/metrics.ts';
-import type { AccountView } from './findings.ts';
+import type { AccountView, SidecarView } from './view.ts';
 
-/** Sets an account's gauges, from the same owners that the status page and the probes ask. */
-export function readGauges(view: AccountView, metrics: Metrics): void {
-  const { settings, judges, pacer, inFlight, memory, health, speed, api, slots, clock } = view;
+/** Sets the gauges, from the same owners that the status page and the probes ask. */
+export function readGauges({ accounts, files, redis }: SidecarView, metrics: Metrics): void {
+  for (const account of accounts) readAccountGauges(account, metrics);
+  if (redis) metrics.redisUp.set(redis.isUp ? 1 : 0);
+  // Several accounts may each have a file for the same setting.
+  for (const { setting } of files) {
+    metrics.fileUnusable.set({ setting }, Number(files.some((file) => file.setting === setting && file.cause)));
+  }
+}
+
+function readAccountGauges(view: AccountView, metrics: Metrics): void {
+  const { settings, judges, line, inFlight, memoryUsed, health, speed, pool, clock } = view;
+  const { rateLimit, waiting } = line;
   const account = settings.name;
   const unixTime = (moment: number): number => Math.max(0, Math.round(clock.wall() - clock.now() + moment) / 1000);
   metrics.inFlight.set({ account }, inFlight.count);
-  metrics.replayBytes.set({ account }, memory.used.replays);
-  metrics.connections.set({ account }, api.agent.open);
-  metrics.waiting.set({ account }, slots.length);
+  metrics.replayBytes.set({ account }, memoryUsed.replays);
+  metrics.connections.set({ account }, pool.open);
+  metrics.waiting.set({ account }, waiting.forConnection);
   metrics.waitingForMemory.set({ account }, 0);
   metrics.apiFailing.set({ account }, Number(health.state === 'failing'));
   metrics.apiServedAt.set({ account }, unixTime(health.servedAt));
   metrics.apiResponse.set({ account }, Math.round(speed.latest?.p75 ?? 0) / 1000);
   metrics.apiSlow.set({ account }, Number(speed.latest?.isSlow ?? false));
-  if (pacer) metrics.queueLength.set({ account }, pacer.length);
+  metrics.backgroundQueueLength.set({ account }, waiting.background);
+  if (rateLimit) metrics.queueLength.set({ account }, waiting.forLimit);
+  // Of two limits with one period, the stricter is set last, and stands.
+  for (const { count, window, used } of rateLimit?.quotas.sort((a, b) => b.count - a.count) ?? []) {
+    const labels = { account, period: `${window / 1000}s` };
+    metrics.limitSize.set(labels, count);
+    metrics.limitUsed.set(labels, used);
+  }
   for (const { keeper, tokenState } of judges) {
     const labels = { account, subsite: keeper.subsite };
     const token = tokenState === 'valid' ? keeper.current() : undefined;

@@ -1,5 +1,5 @@
 import { formatDuration } from '../time/duration.ts';
-import type { AccountStatus, ApiStatus, CallStatus, TokenStatus } from './account-status.ts';
+import type { AccountStatus, ApiStatus, CallStatus, PacingStatus, TokenStatus } from './account-status.ts';
 import { type Html, html } from './html.ts';
 import { timeAndAge, timeOfDay } from './summary.ts';
 
@@ -12,6 +12,7 @@ export function accountCard(account: AccountStatus, redis: Html, time: string): 
   const { name, clientId, upstream, tokens, api, pacing, connections, requests, lastErrors, recentCalls } = account;
   return html`<section><h2>Account ${name}</h2><p class="dim">${clientId} at ${upstream}</p>
 ${tokens.map((token) => tokenPanel(token, time))}
+${(pacing?.quotas ?? []).map(quotaPanel)}
 <dl><dt>API</dt>${apiFacts(api, time)}
 <dt>Time to answer</dt>${speedFacts(api)}
 <dt>Redis</dt>${redis}
@@ -38,19 +39,34 @@ function apiFacts({ state, lastServedAt, lastFailure }: ApiStatus, time: string)
 function speedFacts({ speed }: ApiStatus): Html {
   if (!speed) return html`<dd>None of the app's requests was served in the last five minutes.</dd>`;
   const { calls, p75Ms, longestMs, slow } = speed;
-  const spread =
-    calls > 1 ? `or less for three in four of the last ${calls}; longest ${formatDuration(longestMs)}` : 'one call';
-  return html`<dd class="${slow ? 'notice' : 'ok'}"><b>${slow && 'Slow: '}${formatDuration(p75Ms)}</b> <span class="dim">(${spread})</span></dd>`;
+  const [usual, longest] = [formatDuration(p75Ms), formatDuration(longestMs)];
+  const words =
+    calls > 1
+      ? html`Most answers began within <b>${usual}</b>. <span class="dim">The slowest of the last ${calls} took ${longest}.</span>`
+      : html`The only recent answer began after <b>${usual}</b>.`;
+  return html`<dd class="${slow ? 'notice' : 'ok'}">${slow && html`<b>Slow.</b> `}${words}</dd>`;
 }
 
 function pacingFacts(pacing: AccountStatus['pacing'], time: string): Html {
   if (!pacing) return html`<dd>Off: LI_RATE_LIMIT is not set.</dd>`;
-  const { limits, waiting, lastWait } = pacing;
+  const { limits, waiting, backgroundWaiting, lastWait } = pacing;
+  const jobs = backgroundWaiting > 0 && `, and ${count(backgroundWaiting)} in the background`;
   const rates = limits.map(({ limit, periodSeconds }) => `${count(limit)} in ${formatDuration(periodSeconds * 1000)}`);
   const last =
     lastWait &&
     html`<p class="dim">Last wait at ${timeAndAge(lastWait.at, time)}: ${formatDuration(lastWait.milliseconds)}</p>`;
-  return html`<dd>At most ${rates.join(' and ')}, ${count(waiting)} waiting for a turn${last}</dd>`;
+  return html`<dd>At most ${rates.join(' and ')}, ${count(waiting)} waiting for a turn${jobs}${last}</dd>`;
+}
+
+function quotaPanel(quota: PacingStatus['quotas'][number]): Html {
+  const { limit, periodSeconds, used, usedByThisReplica: own, usedByOthers: others, free } = quota;
+  const percent = (calls: number): number => Math.round((1000 * calls) / Math.max(limit, used)) / 10;
+  const shares = `${count(own)} by this replica, ${count(others)} by the others, ${count(free)} free`;
+  return html`<div class="quota"><h3>Rate limit: ${count(used)} of ${count(limit)} calls used in the last ${formatDuration(periodSeconds * 1000)}</h3>
+<div class="bar" role="img" aria-label="${shares}"><div class="own" style="width:${percent(own)}%"></div>
+<div class="others" style="width:${percent(others)}%"></div></div>
+<p class="legend dim"><span><i class="own"></i>this replica ${count(own)}</span>
+<span><i class="others"></i>other replicas ${count(others)}</span> <span><i></i>free ${count(free)}</span></p></div>`;
 }
 
 function tokenPanel({ subsite, refused, issuedAt, expiresAt, nextCallAt, error }: TokenStatus, time: string): Html {

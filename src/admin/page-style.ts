@@ -2,10 +2,10 @@ import { html } from './html.ts';
 
 export const STYLE = html`<style>
 :root { color-scheme: light dark; --page: #f5f6f8; --card: #fff; --text: #1b1f24; --dim: #59636e; --line: #d8dde3;
-  --good: #16753a; --warn: #935c00; --bad: #c0262d }
+  --good: #16753a; --warn: #935c00; --bad: #c0262d; --own: #1d5fb8; --others: #d08a2e }
 @media (prefers-color-scheme: dark) {
   :root { --page: #0f1318; --card: #191f27; --text: #e6eaef; --dim: #9aa5b1; --line: #323b47;
-    --good: #4cc573; --warn: #e5b040; --bad: #ff7d78 }
+    --good: #4cc573; --warn: #e5b040; --bad: #ff7d78; --own: #6aa9ff; --others: #b9772a }
 }
 body { margin: 0 auto; max-width: 54rem; padding: 1.5rem 1rem; font: 15px/1.5 system-ui, sans-serif;
   background: var(--page); color: var(--text); overflow-wrap: anywhere }
@@ -16,6 +16,7 @@ h1 { font-size: 1.9rem; color: var(--tone) }
 header.down { --tone: #fff; background: #b3202a; color: #fff }
 h1::before { content: ""; display: inline-block; width: .65em; height: .65em; margin-right: .4em; border-radius: 50%;
   background: var(--tone) }
+.host { float: right; margin-left: 1rem; font-size: .875rem }
 .summary { margin: .25rem 0; font-size: 1.15rem }
 .parts { display: flex; flex-wrap: wrap; gap: .5rem; margin: .75rem 0; padding: 0; list-style: none }
 .parts li { flex: 1 0 6rem; padding: .45rem .75rem; border-radius: .6rem; border: 1px solid var(--line) }
@@ -40,6 +41,11 @@ section { margin: 1.25rem 0; padding: 1rem 1.25rem; background: var(--card); bor
 /* Shifted back by the same share of its own width, the label stays over the mark and inside the card. */
 .next { position: relative; left: var(--at); translate: calc(-1 * var(--at)); width: fit-content; margin-top: .25rem }
 .legend { display: flex; flex-wrap: wrap; gap: 0 1rem; justify-content: space-between }
+.quota .bar { display: flex; overflow: hidden }
+.quota .legend { justify-content: flex-start }
+.legend i { display: inline-block; width: .7rem; height: .7rem; margin-right: .35rem; border-radius: .15rem; background: var(--line) }
+.quota .own { background: var(--own) }
+.quota .others { background: var(--others) }
 .error { margin-top: .75rem; padding: .6rem .9rem; border-left: 4px solid var(--tone) }
 .error p + p { margin-top: .35rem }
 table { width: 100%; border-collapse: collapse; font-size: .875rem }

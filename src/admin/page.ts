@@ -1,5 +1,5 @@
 import { formatDuration } from '../time/duration.ts';
-import type { Part } from './findings.ts';
+import type { Part } from './finding.ts';
 import { type Html, html } from './html.ts';
 import { accountCard } from './page-account.ts';
 import { STYLE } from './page-style.ts';
@@ -22,17 +22,19 @@ const capitalised = (word: string): string => word.charAt(0).toUpperCase() + wor
 
 /** The status page: `/status` for people. */
 export function renderPage(status: Status): string {
-  const { health, summary, parts, findings, version, time, startedAt, accounts } = status;
+  const { health, summary, parts, findings, version, host, time, startedAt, accounts } = status;
   const [tone, headline] = headlineOf(status);
   // The summary already tells the worst finding, so that gets no box. While stopping, the summary tells none.
   const [told, others] = health === 'stopping' ? [undefined, findings] : [findings[0], findings.slice(1)];
+  // "App OK" below "requests are failing" would read as if the app were not affected.
+  const states = status.appAffected ? { ...PART_STATES, ok: 'Not the cause' } : PART_STATES;
   const tiles = PARTS.map(
-    (part) => html`<li class="${parts[part]}">${capitalised(part)} <b>${PART_STATES[parts[part]]}</b></li>`,
+    (part) => html`<li class="${parts[part]}">${capitalised(part)} <b>${states[parts[part]]}</b></li>`,
   );
   return html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="refresh" content="5"><title>${headline} - li-token-proxy</title>${STYLE}</head>
-<body><header class="${tone}"${!!told && html` role="alert"`}><h1>${headline}</h1>
+<meta http-equiv="refresh" content="5"><title>${headline} - li-token-proxy on ${host}</title>${STYLE}</head>
+<body><header class="${tone}"${!!told && html` role="alert"`}><p class="host">${host}</p><h1>${headline}</h1>
 <p class="summary">${summary}</p>${!!told && causeOf(told)}</header>
 <main><ul class="parts" aria-label="Where the trouble is">${tiles}</ul>
 ${others.map((finding) => findingBox(finding, status))}

@@ -1,6 +1,5 @@
-import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { AccountSettings } from '../settings/settings.ts';
-import type { AccountView, SidecarView } from './findings.ts';
+import type { AccountView, SidecarView, SubsiteView } from './view.ts';
 
 /** After this long, LI_START_WITHOUT_TOKEN decides whether the lack of a token still holds up the pod's start. */
 const STARTUP_GRACE = 10_000;
@@ -9,7 +8,7 @@ const STARTUP_GRACE = 10_000;
 
 export function startupObstacle({ accounts, clock, startedAt }: SidecarView): string | undefined {
   const isPatient = clock.now() - startedAt < STARTUP_GRACE;
-  const holdsUp = ({ keeper }: TokenJudge, { startWithoutToken }: AccountSettings): boolean => {
+  const holdsUp = ({ keeper }: SubsiteView, { startWithoutToken }: AccountSettings): boolean => {
     const mayStart = { always: true, outage: !keeper.wasRejected, never: false }[startWithoutToken];
     return !keeper.newest && (isPatient || !mayStart);
   };
@@ -24,11 +23,11 @@ export function readinessObstacle({ accounts, isStopping }: SidecarView): string
 /** Only the default subsite of an account needs a token. For the others, it is enough that a token call has ended. */
 function firstObstacle(
   accounts: readonly AccountView[],
-  lacksToken: (judge: TokenJudge, settings: AccountSettings) => boolean,
+  lacksToken: (judge: SubsiteView, settings: AccountSettings) => boolean,
   awaitOthers: boolean,
 ): string | undefined {
   for (const { settings, judges } of accounts) {
-    const isPending = ({ keeper }: TokenJudge): boolean => awaitOthers && !keeper.newest && !keeper.failure;
+    const isPending = ({ keeper }: SubsiteView): boolean => awaitOthers && !keeper.newest && !keeper.failure;
     const keeper = judges.find((each, index) => (index === 0 ? lacksToken(each, settings) : isPending(each)))?.keeper;
     if (!keeper) continue;
     const why = keeper.failure ? `${keeper.failure.message} ${keeper.failure.advice}` : 'The token call is under way.';

@@ -1,8 +1,11 @@
+import { hostname } from 'node:os';
 import { VERSION } from '../version.ts';
 import { accountStatus, iso } from './account-status.ts';
-import { findingsOf, type Part, type Severity, type SidecarView } from './findings.ts';
+import type { Part, Severity } from './finding.ts';
+import { findingsOf } from './findings.ts';
 import { readinessObstacle } from './probes.ts';
 import { type FindingStatus, summaryOf } from './summary.ts';
+import type { SidecarView } from './view.ts';
 
 export type Status = ReturnType<typeof statusOf>;
 type Health = 'healthy' | 'degraded' | 'down' | 'stopping';
@@ -29,6 +32,8 @@ export function statusOf(view: SidecarView) {
     parts: partsOf(view, findings, isServing),
     findings,
     version: VERSION,
+    /** In Kubernetes, the pod's name. */
+    host: hostname(),
     time,
     startedAt: iso(startedAt + toWall),
     redis: view.redis ? (view.redis.isUp ? 'up' : 'down') : 'off',

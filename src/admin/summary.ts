@@ -1,6 +1,6 @@
 import { formatDuration } from '../time/duration.ts';
 import type { AccountStatus, ApiStatus } from './account-status.ts';
-import { type Finding, requestsAre } from './findings.ts';
+import { type Finding, requestsAre } from './finding.ts';
 
 export type FindingStatus = Omit<Finding, 'since'> & { since: string | null };
 

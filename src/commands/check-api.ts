@@ -1,16 +1,13 @@
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
-import { escape as percentEncode } from 'node:querystring';
 import { VENDORS_FAULT } from '../errors/trouble.ts';
 import { refusesToken } from '../exchange/attempt.ts';
-import { TEST_FIELDS } from '../exchange/test-call.ts';
+import { TEST_FIELDS } from '../exchange/send-test-call.ts';
 import { basePathOf } from '../net/hosts.ts';
 import { readBody } from '../net/read-body.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import { formatDuration } from '../time/duration.ts';
-import { fieldsOf } from '../token/answer-fields.ts';
-import { textOf } from '../token/answer-text.ts';
-import { quoteErrorId } from '../token/denial.ts';
+import { errorIdOf } from '../token/error-id.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { describeFault } from '../upstream/network-fault.ts';
@@ -67,7 +64,7 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
     const status = answer.statusCode ?? 0;
     const took = formatDuration(performance.now() - startedAt);
     const [outcome, meaning, advice] = judge(status, answer, settings);
-    const errorId = status >= 400 ? errorIdOf(textOf(body, answer.headers), apiCall) : '';
+    const errorId = status >= 400 ? errorIdOf(body, answer.headers, apiCall) : '';
     const detail = `It answered ${status}${errorId && ` (${errorId})`} in ${took}${meaning}.`;
     const isUselessPath = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
     return { outcome, status, detail, advice: isUselessPath ? `${advice} ${OTHER_PATH}` : advice };
@@ -81,20 +78,6 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
   } finally {
     request.destroy();
   }
-}
-
-function errorIdOf(text: string | Error, { settings, token, path }: ApiCall): string {
-  if (typeof text !== 'string') return '';
-  const held = [token.value, settings.clientId.current, settings.clientSecret.current].map((each) => each.reveal());
-  const query = /\?(.+)/.exec(path)?.slice(1) ?? [];
-  // The API also speaks XML, and a fault may come before it has looked at Accept.
-  const fields = fieldsOf(text) ?? new Map([['errorid', /<ErrorId>([^<]*)<\//i.exec(text)?.[1]]]);
-  const secrets = [...held, ...query].flatMap((each) => [each, percentEncode(each), formEncode(each)]);
-  return quoteErrorId(fields, secrets);
-}
-
-function formEncode(text: string): string {
-  return new URLSearchParams({ '': text }).toString().slice(1);
 }
 
 /** What is known of the API's routes is second-hand, so an answer about the route is only a warning. */

@@ -1,18 +1,23 @@
 import type { ClientRequest, IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { Problem } from '../errors/problem.ts';
 import { type Trouble, VENDORS_FAULT } from '../errors/trouble.ts';
+import type { Limits } from '../limits.ts';
+import type { Turn } from '../line/turn.ts';
+import type { MemoryBudget } from '../memory/budget.ts';
 import { retryAfterOf } from '../net/retry-after.ts';
-import type { RatePermit } from '../pacing/pacer.ts';
 import type { Answer, Outcome } from '../recovery/outcome.ts';
+import type { Sending } from '../recovery/recovery.ts';
 import type { TokenJudge } from '../recovery/token-judge.ts';
+import type { AccountSettings } from '../settings/settings.ts';
+import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Token } from '../token/token.ts';
-import { TakenSlot } from '../upstream/connection-slots.ts';
+import type { Destination } from '../upstream/destinations.ts';
 import { ConnectError, describeFault, isStaleConnection } from '../upstream/network-fault.ts';
+import type { Call, CallApi, CallListener } from '../upstream/proxy-library.ts';
 import { sendReset } from '../upstream/resets.ts';
-import type { RequestContext } from './context.ts';
+import type { Watchdog } from '../upstream/watchdog.ts';
 import { HeldAnswer } from './held-answer.ts';
-import type { Call, CallListener } from './proxy-library.ts';
 import type { RequestBody } from './request-body.ts';
 
 /** An app that hangs up after this much silence may have met a dead connection, or an API that hangs. */
@@ -21,8 +26,6 @@ const SUSPECT_SILENCE = 2000;
 const LONG_SILENCE = 10_000;
 /** A head without a body waits this long for its first bytes, so that an API which dies after it can be tried again. */
 const FIRST_BYTE_TIME = 200;
-/** The pause after a 429 that names none. */
-const DEFAULT_HOLD = 1000;
 
 /** The request that an attempt sends. */
 export interface Outgoing {
@@ -43,19 +46,34 @@ export interface Outgoing {
   onPiece?(bytes: number): void;
 }
 
-/** One call to the API, for which its maker has taken a connection slot. */
+export interface AttemptParts {
+  readonly settings: Pick<AccountSettings, 'renewOn' | 'upstreamTimeout' | 'rateLimit'>;
+  readonly limits: Limits;
+  readonly api: Destination;
+  readonly callApi: CallApi;
+  readonly watchdog: Watchdog;
+  readonly memory: MemoryBudget;
+  readonly clock: Clock;
+}
+
+type Manner = Pick<Sending, 'token' | 'reason'>;
+export type StartAttempt = (outgoing: Outgoing, turn: Turn, manner: Manner) => Attempt;
+
+/**
+ * One call to the API. It releases its turn once the connection is free and the app has read the answer: an answer that
+ * is read slowly keeps its turn, which bounds the memory in such answers.
+ */
 export class Attempt implements CallListener {
   readonly outcome: Promise<Outcome>;
   answer: IncomingMessage | undefined;
   problem: Problem | undefined;
   isClosed = false;
-  slot = 0;
+  watchdogIndex = 0;
   waitingSince: number | undefined;
 
   readonly #outgoing: Outgoing;
-  readonly #context: RequestContext;
-  readonly #permit: RatePermit | undefined;
-  readonly #connectionSlot: TakenSlot;
+  readonly #turn: Turn;
+  readonly #parts: AttemptParts;
   readonly #call: Call;
   readonly #sentAt: number;
   #resolve!: (outcome: Outcome) => void;
@@ -63,21 +81,22 @@ export class Attempt implements CallListener {
   #token: Token | undefined;
   #held: HeldAnswer | undefined;
   #quietTicks = 0;
+  #isConnectionFree = false;
 
-  /** `token` takes the place of the keeper's current one. */
-  constructor(outgoing: Outgoing, context: RequestContext, permit?: RatePermit, token?: Token) {
+  constructor(outgoing: Outgoing, turn: Turn, { token, reason }: Manner, parts: AttemptParts) {
     this.#outgoing = outgoing;
-    this.#context = context;
-    this.#permit = permit;
-    this.#connectionSlot = new TakenSlot(context.slots);
+    this.#turn = turn;
+    this.#parts = parts;
     this.#token = token;
-    this.#sentAt = context.clock.now();
+    this.#sentAt = parts.clock.now();
     this.waitingSince = this.#sentAt;
     this.outcome = new Promise((resolve) => {
       this.#resolve = resolve;
     });
-    context.watchdog.add(this);
-    this.#call = context.callApi(outgoing, this);
+    // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
+    if (reason === 'stale_connection') parts.api.agent.dropIdle();
+    parts.watchdog.add(this);
+    this.#call = parts.callApi(outgoing, this);
   }
 
   /** The call is not silent. `bytes` are those of a piece of a body, in either direction. */
@@ -93,7 +112,7 @@ export class Attempt implements CallListener {
     request.on('close', () => {
       // Node closes the socket, and reports no error, on a 101 that nobody asked for.
       if (!this.answer) this.onError({ code: 'HPE_UNEXPECTED_UPGRADE' });
-      this.#connectionSlot.doneWith('connection');
+      this.#onConnectionFree();
     });
     const { keeper } = this.#outgoing.judge;
     this.#token = this.#token ? keeper.ifUsable(this.#token) : keeper.current();
@@ -108,14 +127,14 @@ export class Attempt implements CallListener {
       this.onError({ code: 'HPE_INVALID_STATUS' });
       return;
     }
-    const { settings, clock, pacer, api } = this.#context;
+    const { settings, clock, api } = this.#parts;
     const answeredAt = clock.now();
     const outcome: Answer = {
       kind: refusesToken(status, headers, settings.renewOn) ? 'refused' : 'answered',
       token,
       status,
       retryAfter: status >= 408 ? retryAfterOf(headers, clock.wall()) : undefined,
-      wasPaced: pacer !== undefined,
+      wasPaced: settings.rateLimit !== undefined,
       sentAt: this.#sentAt,
       answeredAt,
       took: answeredAt - (this.waitingSince ?? answeredAt),
@@ -123,8 +142,7 @@ export class Attempt implements CallListener {
     this.answer = answer;
     this.waitingSince = undefined;
     this.onProgress();
-    this.#permit?.over();
-    if (status === 429) pacer?.hold(outcome.retryAfter ?? DEFAULT_HOLD);
+    this.#turn.answered(status, outcome.retryAfter);
     if (status >= 500) api.agent.avoid(answer.socket);
     if (status === 408) api.agent.retire(answer.socket);
     if (!this.#outgoing.awaitsFirstByte || outcome.kind === 'refused' || status >= 500) this.#resolve(outcome);
@@ -134,10 +152,10 @@ export class Attempt implements CallListener {
 
   onError(error: unknown): void {
     // A connection that was still being made counts until now, also for an app that has hung up.
-    if (!this.#request) this.#connectionSlot.doneWith('connection');
+    if (!this.#request) this.#onConnectionFree();
     // After a whole answer an error is harmless: the API hung up on the rest of an upload, say.
     if (this.isClosed || this.answer?.complete) return;
-    const trouble = describeFault(error, this.#context.api.url, 'LI_UPSTREAM_URL');
+    const trouble = describeFault(error, this.#parts.api.url, 'LI_UPSTREAM_URL');
     const { cause, advice, type, retryAfter } = trouble;
     let outcome: Outcome = { kind: 'failed', trouble };
     if (error instanceof ConnectError) {
@@ -151,7 +169,7 @@ export class Attempt implements CallListener {
 
   /** Time spent waiting for the app, to send or to read, is not the API's silence. It has a limit of its own. */
   tick(step: number): void {
-    const { settings, limits, clock } = this.#context;
+    const { settings, limits, clock } = this.#parts;
     const { answer } = this;
     const waitsForUpload = this.#outgoing.body?.waitsForApp;
     const waitsForApp = waitsForUpload || (answer && (answer.complete || !answer.readableFlowing));
@@ -173,9 +191,9 @@ export class Attempt implements CallListener {
 
   /** The answer may yet be replaced by a better one. */
   putAside(): void {
-    const { memory, limits } = this.#context;
+    const { memory } = this.#parts;
     if (!this.answer || this.#held || this.isClosed) return;
-    this.#held = new HeldAnswer(this.answer, memory, limits.heldAnswerBytesEach, () => this.#release());
+    this.#held = new HeldAnswer(this.answer, memory, () => this.#end());
   }
 
   /** The part of the answer that was read while it was put aside. */
@@ -188,9 +206,15 @@ export class Attempt implements CallListener {
     this.takeBack();
     if (this.isClosed) return;
     const isWaiting = !this.answer && !this.#outgoing.body?.waitsForApp;
-    const silence = isWaiting ? this.#context.clock.now() - this.#sentAt : 0;
+    const silence = isWaiting ? this.#parts.clock.now() - this.#sentAt : 0;
     if (silence > SUSPECT_SILENCE) this.#suspectConnection();
     this.#settle(silence > SUSPECT_SILENCE ? this.#silence(silence) : { kind: 'abandoned' });
+  }
+
+  /** The app has its answer, or has hung up. */
+  appHasGone(): void {
+    if (!this.isClosed) this.#turn.hungUp();
+    this.close();
   }
 
   /** Ends the call so that the kernel drops what it still holds for the API. A plain close would go on sending that. */
@@ -209,7 +233,7 @@ export class Attempt implements CallListener {
       request.setHeader('X-SubSiteCode', judge.keeper.subsite);
       if (body) body.sendTo(request, (bytes) => this.onProgress(bytes));
       else request.end();
-      this.#permit?.sent();
+      this.#turn.sent();
     } catch {
       this.#settle({ kind: 'abandoned' }, new Problem('bad_request', 'A header of this request cannot be forwarded.'));
     }
@@ -231,7 +255,7 @@ export class Attempt implements CallListener {
   }
 
   #silence(time: number, limit = ''): Outcome & { trouble: Trouble } {
-    const { api, clock } = this.#context;
+    const { api, clock } = this.#parts;
     const stall = this.#request ? undefined : api.agent.connector.stall;
     const cause = `${api.url.host} was silent for ${formatDuration(time)}${limit}.`;
     const trouble = { cause: stall ? `${cause} ${stall.cause}` : cause, advice: stall?.advice ?? VENDORS_FAULT };
@@ -239,7 +263,7 @@ export class Attempt implements CallListener {
   }
 
   #suspectConnection(): void {
-    const { agent } = this.#context.api;
+    const { agent } = this.#parts.api;
     agent.avoid(this.#request?.socket);
     // What killed one connection while it was idle, such as a firewall that forgot it, has killed the others too.
     if (this.#request?.reusedSocket && !this.answer) agent.dropIdle();
@@ -248,20 +272,24 @@ export class Attempt implements CallListener {
   /** Gives the outcome, if there is none yet, and ends the call. */
   #settle(outcome: Outcome, problem?: Problem): void {
     this.problem ??= problem;
-    this.#release();
-    this.#permit?.over();
+    this.#end();
     this.#resolve(outcome);
     if (problem) this.#outgoing.onProblem?.(problem);
   }
 
-  #release(): void {
+  #end(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.#context.watchdog.remove(this);
+    this.#parts.watchdog.remove(this);
     this.#outgoing.body?.detach();
     if (this.answer?.complete && this.#request?.writableEnded) this.answer.resume();
     else this.#call.cancel();
-    this.#connectionSlot.doneWith('answer');
+    if (this.#isConnectionFree) this.#turn.release();
+  }
+
+  #onConnectionFree(): void {
+    this.#isConnectionFree = true;
+    if (this.isClosed) this.#turn.release();
   }
 }
 

@@ -1,93 +1,202 @@
 import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import { Problem } from '../errors/problem.ts';
-import type { Transfer } from '../memory/pressure.ts';
-import { pauseUntil } from '../pacing/api-pause.ts';
-import type { Pacer, RatePermit } from '../pacing/pacer.ts';
+import type { Line } from '../line/line.ts';
+import type { Ticket } from '../line/ticket.ts';
+import type { Turn } from '../line/turn.ts';
+import type { MemoryBudget } from '../memory/budget.ts';
+import type { MemoryPressure, Transfer } from '../memory/pressure.ts';
+import { framingOf, requestFields } from '../messages/headers.ts';
 import { isServed, type Outcome } from '../recovery/outcome.ts';
-import { Recovery } from '../recovery/recovery.ts';
+import { Recovery, type RecoveryParts, type Sending } from '../recovery/recovery.ts';
 import type { TokenJudge } from '../recovery/token-judge.ts';
+import type { ApiSpeed } from '../telemetry/api-speed.ts';
+import type { RequestEvents } from '../telemetry/request-events.ts';
+import type { RequestRecord } from '../telemetry/request-record.ts';
 import type { Cancel } from '../time/clock.ts';
-import { formatDuration } from '../time/duration.ts';
-import type { Token } from '../token/token.ts';
-import { Attempt, type Outgoing } from './attempt.ts';
-import type { RequestContext, RequestRecord } from './context.ts';
-import { framingOf, requestFields } from './headers.ts';
-import { relay } from './relay.ts';
+import type { Attempt, Outgoing, StartAttempt } from './attempt.ts';
+import type { Relay } from './relay.ts';
 import { RequestBody } from './request-body.ts';
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 
-interface Sending {
-  reason?: string;
-  /** In place of the token that is current when it leaves. */
-  token?: Token;
-  /** A retry is not worth sending after this time. A replay may wait as long as a new request, if that is longer. */
-  deadline: number;
-  isRetry?: true;
+export interface ExchangeParts extends RecoveryParts {
+  readonly line: Line;
+  readonly startAttempt: StartAttempt;
+  readonly relay: Relay;
+  readonly memory: MemoryBudget;
+  readonly pressure: MemoryPressure;
+  readonly speed: Pick<ApiSpeed, 'served'>;
+  readonly events: RequestEvents;
 }
 
-const FIRST: Sending = { deadline: 0 };
-
-/** One request of the app's, from its arrival to its answer. If it fails, `Recovery` says when to send it again. */
+/** One request of the app's, from its arrival to its answer. */
 export class Exchange implements Outgoing, Transfer {
   readonly method: string;
   readonly target: string;
   readonly framing: IncomingHttpHeaders;
   readonly fields: string[];
   readonly body: RequestBody | undefined;
+  readonly record: RequestRecord;
   readonly judge: TokenJudge;
-  startedAt: number;
+  firstTurnAt: number | undefined;
+  /** The answer is out, or the app has hung up. */
   isClosed = false;
   bytesMoved = 0;
 
   readonly #res: ServerResponse;
-  readonly #record: RequestRecord;
-  readonly #context: RequestContext;
-  #attempt: Attempt | undefined;
-  #interrupt: (() => void) | undefined;
+  readonly #parts: ExchangeParts;
+  #lastAttempt: Attempt | undefined;
+  /** Only a request that was not served at once has one. */
+  #recovery: Recovery | undefined;
+  #endWait: Cancel | undefined;
 
-  constructor(res: ServerResponse, record: RequestRecord, judge: TokenJudge, context: RequestContext) {
+  constructor(res: ServerResponse, record: RequestRecord, judge: TokenJudge, parts: ExchangeParts) {
     const { req } = res;
     this.method = req.method ?? '';
     this.target = req.url ?? '';
     this.framing = framingOf(req.headers);
     this.fields = requestFields(req);
-    this.body = RequestBody.of(req, context.memory, context.limits.replayBytesEach);
+    this.body = RequestBody.of(req, parts.memory);
+    this.record = record;
     this.judge = judge;
-    this.startedAt = record.arrivedAt;
     this.#res = res;
-    this.#record = record;
-    this.#context = context;
+    this.#parts = parts;
     // This goes before the request is logged, so that a wait which the app breaks off is counted.
     res.prependListener('close', () => this.#close());
   }
 
+  /** Token, turn, attempt, decide, relay. It rejects with a `Problem` when the sidecar has to answer by itself. */
   async run(): Promise<void> {
-    const context = this.#context;
-    try {
-      const hasToken = this.judge.keeper.current() !== undefined;
-      if (hasToken) context.events.lookup('hit');
-      context.retryBudget.refill();
-      const outcome: Outcome | undefined = hasToken ? await this.send(FIRST) : { kind: 'no token' };
-      if (outcome && !isServed(outcome)) await new Recovery(this, outcome, context).run();
-
-      // The app gets what the last attempt brought.
-      const attempt = this.#attempt;
-      if (this.isClosed) return;
-      if (!hasToken && !attempt) context.events.lookup('failed');
-      this.body?.forget();
-      if (!attempt?.answer || attempt.problem) throw attempt?.problem ?? this.#noAnswer();
-      relay(attempt, attempt.answer, this.#res, context);
-    } catch (error) {
-      this.#record.trace?.failed(error);
-      throw error;
+    this.#parts.retryBudget.refill();
+    let sending = this.#withTokenInHand() ?? (await this.#waitForToken());
+    while (sending) {
+      const turn = this.#turnAtOnce(sending) ?? (await this.#waitForTurn(sending));
+      if (!turn) break;
+      const outcome = await this.#attempt(turn, sending);
+      sending = await this.#decide(outcome);
     }
+    this.#relay();
   }
 
-  get arrivedAt(): number {
-    return this.#record.arrivedAt;
+  // Token. This only sees to it that there is one: the attempt picks it, at the last moment.
+
+  #withTokenInHand(): Sending | undefined {
+    const { events, settings } = this.#parts;
+    if (!this.judge.keeper.current()) return undefined;
+    events.lookup('hit');
+    return { deadline: this.record.arrivedAt + settings.queueTimeout };
   }
+
+  async #waitForToken(): Promise<Sending | undefined> {
+    const sending = await this.#decide({ kind: 'no token' });
+    if (!this.isClosed) this.#parts.events.lookup(sending ? 'waited' : 'failed');
+    return sending;
+  }
+
+  // Turn
+
+  #turnAtOnce(sending: Sending): Turn | undefined {
+    return this.#isHeldByPipelining || !this.#maySend ? undefined : this.#parts.line.pass(this.#ticketFor(sending));
+  }
+
+  /** Undefined when the app has hung up, or is better served by the last attempt's outcome than by a refusal. */
+  async #waitForTurn(sending: Sending): Promise<Turn | undefined> {
+    if (this.#isHeldByPipelining) await this.wait(new Promise((resolve) => this.#res.once('socket', resolve)));
+    const outcome = this.#maySend ? await this.#standInLine(sending) : undefined;
+    const isRefused = outcome instanceof Problem;
+    // While it waited, the app may have hung up, or a body that is still coming in may have outgrown its copy.
+    if (outcome && !isRefused && this.#maySend) return outcome;
+
+    this.#recovery?.notSent();
+    if (!isRefused) outcome?.release();
+    else if (!sending.isOptional || !this.#lastAttempt) throw outcome;
+    return undefined;
+  }
+
+  async #standInLine(sending: Sending): Promise<Turn | Problem | undefined> {
+    const { line } = this.#parts;
+    const place = line.join(this.#ticketFor(sending));
+    // An answer that is still in its connection has to go, or the request might be waiting for itself.
+    if (place.isWaiting && !line.hasFreeConnection && this.blocksConnection) {
+      this.#lastAttempt?.close();
+      this.#lastAttempt = undefined;
+    }
+    await this.wait(place.outcome);
+    place.leave();
+    return place.outcome;
+  }
+
+  #ticketFor({ deadline, isRetry, notBefore, wasThrottled }: Sending): Ticket {
+    const { priority, route, arrivedAt } = this.record;
+    // A background request comes last for a connection too, so one might never reach it.
+    const isFirm = priority === 'background' || (isRetry && !this.blocksConnection);
+    const connectionDeadline = isFirm ? deadline : undefined;
+    return { priority, route, arrivedAt, deadline, connectionDeadline, notBefore, wasThrottled };
+  }
+
+  /** A pipelined request cannot end before the ones ahead of it, so it must not take what they may need for a retry. */
+  get #isHeldByPipelining(): boolean {
+    return !this.#res.socket && !this.#parts.line.hasPlenty;
+  }
+
+  get #maySend(): boolean {
+    return !this.isClosed && this.canSendAgain;
+  }
+
+  // Attempt
+
+  #attempt(turn: Turn, sending: Sending): Promise<Outcome> {
+    this.firstTurnAt ??= this.#parts.clock.now();
+    this.#lastAttempt?.close();
+    this.#lastAttempt = this.#parts.startAttempt(this, turn, sending);
+    this.record.attempts++;
+    this.record.trace?.attempt(this.#lastAttempt, sending.reason);
+    return this.#lastAttempt.outcome;
+  }
+
+  // Decide
+
+  /** How to send it next, after any wait that this takes. Undefined when the app gets what there is. */
+  #decide(outcome: Outcome): Promise<Sending | undefined> | undefined {
+    this.judge.note(outcome);
+    if (isServed(outcome)) this.#parts.speed.served(outcome);
+    else this.#recovery ??= new Recovery(this, this.#parts);
+    return this.#recovery?.after(outcome);
+  }
+
+  // Relay
+
+  #relay(): void {
+    if (this.isClosed) return;
+    const attempt = this.#lastAttempt;
+    this.body?.forget();
+    if (!attempt?.answer || attempt.problem) throw attempt?.problem ?? this.#noAnswer();
+    this.#parts.relay(attempt, attempt.answer, this.#res);
+  }
+
+  #noAnswer(): Problem {
+    if (this.record.attempts > 0 && !this.#lastAttempt) {
+      const detail = 'Its body grew too large to be sent again, while it waited for one of LI_MAX_CONNECTIONS.';
+      return new Problem('overloaded', detail, { retryAfter: 1000 });
+    }
+    const { failure, nextAt } = this.judge.keeper;
+    const why = failure
+      ? `${failure.message} ${failure.advice}`
+      : 'The token call has not ended within LI_TOKEN_TIMEOUT.';
+    const code = failure?.rejected ? 'credentials_rejected' : 'token_unavailable';
+    return new Problem(code, `There is no valid token. ${why}`, { retryAfter: nextAt - this.#parts.clock.now() });
+  }
+
+  #close(): void {
+    this.isClosed = true;
+    this.#endWait?.();
+    this.#lastAttempt?.appHasGone();
+    this.body?.discard();
+    this.#parts.pressure.ended(this);
+  }
+
+  // What `Recovery` asks of the request
 
   get isIdempotent(): boolean {
     return IDEMPOTENT.has(this.method);
@@ -98,49 +207,41 @@ export class Exchange implements Outgoing, Transfer {
   }
 
   get blocksConnection(): boolean {
-    return this.#attempt?.isClosed === false;
+    return this.#lastAttempt?.isClosed === false;
   }
+
+  /** Every wait goes through here. It ends with `work`, after `limit`, or when the app hangs up. */
+  wait(work: Promise<unknown> | undefined, limit?: number, isPause = false): Promise<void> {
+    const { clock } = this.#parts;
+    const startedAt = clock.now();
+    this.#lastAttempt?.putAside();
+    this.body?.readAhead();
+    return new Promise((resolve) => {
+      const end = (): void => {
+        if (this.#endWait !== end) return;
+        this.#endWait = undefined;
+        cancelTimer?.();
+        if (!isPause) this.record.waited += clock.now() - startedAt;
+        resolve();
+      };
+      const cancelTimer = limit === undefined ? undefined : clock.after(limit, end);
+      this.#endWait = end;
+      void work?.then(end);
+      if (this.isClosed) end();
+    });
+  }
+
+  // What an `Attempt` asks and tells, and what the memory limit does
 
   get awaitsFirstByte(): boolean {
-    return this.isIdempotent && this.canSendAgain && this.#context.settings.retryTimeout > 0;
-  }
-
-  async send(sending: Sending): Promise<Outcome | undefined> {
-    const { pacer, slots, events, speed, clock } = this.#context;
-    if (sending !== FIRST && this.#record.attempts === 0) events.lookup('waited');
-    // A pipelined request cannot end before the ones ahead of it, so it must not take what they may need for a retry.
-    if (!this.#res.socket && (pacer || !slots.hasPlenty))
-      await this.#waitFor((end) => void this.#res.once('socket', end));
-    if (this.isClosed) return undefined;
-    const permit = pacer && (await this.#waitForPermit(sending, pacer));
-    if (pacer && !permit) return undefined;
-    if (permit && sending === FIRST) this.startedAt = clock.now();
-    let isSending = false;
-    try {
-      if (!this.#maySend() || !(slots.take() || (await this.#waitForSlot(sending)))) return undefined;
-      // While it waited, the app may have hung up, or a body that is still coming in may have outgrown its limit.
-      isSending = this.#maySend();
-      if (!isSending) return void slots.release();
-    } finally {
-      if (!isSending) permit?.over();
-    }
-    const attempt = this.#startAttempt(sending, permit);
-    const outcome = await attempt.outcome;
-    this.judge.note(outcome);
-    if (isServed(outcome)) speed.served(outcome);
-    return outcome;
-  }
-
-  async wait(work: Promise<unknown> | undefined, limit: number | undefined, isPause: boolean): Promise<void> {
-    const start = (end: () => void): undefined => void work?.then(end);
-    await this.#waitFor<void>(start, limit, !isPause);
+    return this.isIdempotent && this.canSendAgain && this.#parts.settings.retryTimeout > 0;
   }
 
   /** An answer that breaks off after it has begun must never look whole to the app. */
   onProblem(problem: Problem): void {
     const res = this.#res;
     if (!res.headersSent) return;
-    this.#context.events.problem(problem);
+    this.#parts.events.problem(problem);
     // An HTTP/1.0 body ends where the connection does, so only a reset shows that it is not whole.
     if (res.req.httpVersion === '1.0') res.socket?.resetAndDestroy();
     res.destroy();
@@ -148,122 +249,15 @@ export class Exchange implements Outgoing, Transfer {
 
   onPiece(bytes: number): void {
     this.bytesMoved += bytes;
-    if (!this.isClosed) this.#context.pressure.moved(this);
+    if (!this.isClosed) this.#parts.pressure.moved(this);
   }
 
   cut(): void {
-    const { events } = this.#context;
+    const { events } = this.#parts;
     events.nearMemoryLimit('cut');
     events.problem(new Problem('overloaded', 'A download or upload was cut, as memory is near its limit.'));
-    this.#attempt?.reset();
+    this.#lastAttempt?.reset();
     this.#res.req.socket.resetAndDestroy();
     this.#close();
-  }
-
-  #dropAttempt(): void {
-    this.#attempt?.close();
-    this.#attempt = undefined;
-  }
-
-  #maySend(): boolean {
-    return !this.isClosed && this.canSendAgain;
-  }
-
-  #startAttempt({ token, reason }: Sending, permit: RatePermit | undefined): Attempt {
-    this.#attempt?.close();
-    const { api } = this.#context;
-    // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
-    if (reason === 'stale_connection') api.agent.dropIdle();
-    this.#attempt = new Attempt(this, this.#context, permit, token);
-    this.#record.attempts++;
-    this.#record.trace?.attempt(this.#attempt, reason);
-    return this.#attempt;
-  }
-
-  /** Undefined when the turn would come too late, and the app is better served by the outcome that there is. */
-  async #waitForPermit({ reason, deadline, isRetry }: Sending, pacer: Pacer): Promise<RatePermit | undefined> {
-    const { settings, clock } = this.#context;
-    const place = pacer.join(
-      this.arrivedAt,
-      isRetry ? deadline : Math.max(deadline, this.startedAt + settings.queueTimeout),
-    );
-    await this.#waitFor<unknown>((end) => {
-      void place.outcome.then(end);
-      return place.leave;
-    });
-    const wait = await place.outcome;
-    if (typeof wait !== 'number') return wait;
-    if (this.isClosed || isRetry || reason === 'rate_limited') return undefined;
-    const pause = pacer.pause.wait;
-    const cause = pause > wait / 2 ? pauseUntil(clock.wall() + pause) : 'LI_RATE_LIMIT is used up';
-    const detail = `${cause}. This request's turn is ${formatDuration(wait)} away, past LI_QUEUE_TIMEOUT.`;
-    throw new Problem('rate_limited', detail, { retryAfter: wait });
-  }
-
-  async #waitForSlot({ deadline, isRetry }: Sending): Promise<boolean> {
-    const { slots, clock, settings } = this.#context;
-    // An answer that is still in its connection has to go, or the request would be waiting for itself.
-    const mustLetGo = this.blocksConnection;
-    // True with a slot, false when none comes free, and undefined after the deadline or a hang-up.
-    const waiting = this.#waitFor<boolean>(
-      (end) => {
-        slots.join(end, this.#attempt !== undefined);
-        return () => slots.leave(end);
-      },
-      mustLetGo || !isRetry ? undefined : deadline - clock.now(),
-    );
-    if (mustLetGo) this.#dropAttempt();
-    const isGranted = await waiting;
-    if (isGranted !== false) return isGranted === true;
-    const detail = `No connection to the API came free for ${formatDuration(settings.upstreamTimeout)}: all of LI_MAX_CONNECTIONS are busy with long answers, or with apps that read slowly.`;
-    throw new Problem('overloaded', detail, { retryAfter: 1000 });
-  }
-
-  /** Every wait goes through here. Undefined when `limit` passed, or when the app hung up. */
-  #waitFor<T>(
-    start: (end: (result: T) => void) => Cancel | undefined,
-    limit?: number,
-    counts = true,
-  ): Promise<T | undefined> {
-    const { clock } = this.#context;
-    const startedAt = clock.now();
-    this.#attempt?.putAside();
-    this.body?.readAhead();
-    return new Promise((resolve) => {
-      let isOver = false;
-      const end = (result?: T): void => {
-        if (isOver) return;
-        isOver = true;
-        cancelTimer?.();
-        cancel?.();
-        if (counts) this.#record.waited += clock.now() - startedAt;
-        resolve(result);
-      };
-      const cancelTimer = limit === undefined ? undefined : clock.after(limit, end);
-      const cancel = start(end);
-      this.#interrupt = end;
-    });
-  }
-
-  #noAnswer(): Problem {
-    if (this.#record.attempts > 0 && !this.#attempt) {
-      const detail = 'Its body grew too large to be sent again, while it waited for one of LI_MAX_CONNECTIONS.';
-      return new Problem('overloaded', detail, { retryAfter: 1000 });
-    }
-    const { failure, nextAt } = this.judge.keeper;
-    const why = failure
-      ? `${failure.message} ${failure.advice}`
-      : 'The token call has not ended within LI_TOKEN_TIMEOUT.';
-    const code = failure?.rejected ? 'credentials_rejected' : 'token_unavailable';
-    return new Problem(code, `There is no valid token. ${why}`, { retryAfter: nextAt - this.#context.clock.now() });
-  }
-
-  /** The answer is out, or the app has hung up. */
-  #close(): void {
-    this.isClosed = true;
-    this.#interrupt?.();
-    this.#attempt?.close();
-    this.body?.discard();
-    this.#context.pressure.ended(this);
   }
 }

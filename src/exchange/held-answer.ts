@@ -8,15 +8,13 @@ import { type MemoryBudget, PIECE_OVERHEAD, sizeOfFields } from '../memory/budge
 export class HeldAnswer {
   readonly #answer: IncomingMessage;
   readonly #memory: MemoryBudget;
-  readonly #limit: number;
   readonly #chunks: Buffer[] = [];
   readonly #onWhole: () => void;
   #charged = 0;
 
-  constructor(answer: IncomingMessage, memory: MemoryBudget, limit: number, onWhole: () => void) {
+  constructor(answer: IncomingMessage, memory: MemoryBudget, onWhole: () => void) {
     this.#answer = answer;
     this.#memory = memory;
-    this.#limit = limit;
     this.#onWhole = onWhole;
     if (this.#charge(sizeOfFields(answer.rawHeaders))) answer.on('data', this.#collect).once('end', onWhole);
   }
@@ -38,6 +36,6 @@ export class HeldAnswer {
   #charge(bytes: number): boolean {
     this.#charged += bytes;
     this.#memory.take('answers', bytes);
-    return this.#charged < this.#limit && this.#memory.roomFor('answers') > 0;
+    return this.#charged < this.#memory.limits.heldAnswerBytesEach && this.#memory.roomFor('answers') > 0;
   }
 }

@@ -1,16 +1,24 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { withCors } from '../messages/cors-fields.ts';
+import { endAnswer } from '../messages/end-answer.ts';
+import { answerFields, flushHead, trailersOf } from '../messages/headers.ts';
 import type { Attempt } from './attempt.ts';
-import type { RequestContext } from './context.ts';
-import { withCors } from './cors-fields.ts';
-import { endAnswer } from './end-answer.ts';
-import { answerFields, flushHead, trailersOf } from './headers.ts';
+
+export type Relay = (attempt: Attempt, answer: IncomingMessage, res: ServerResponse) => void;
+
+interface RelayParts {
+  readonly apiUrl: URL;
+  readonly inFlight: { readonly isDraining: boolean };
+  /** Told of the bytes of bodies as they pass. */
+  onBytes?(count: number): void;
+}
 
 /** Passes the API's answer to the app as it comes, at the pace at which the app reads. */
 export function relay(
   attempt: Attempt,
   answer: IncomingMessage,
   res: ServerResponse,
-  { api, inFlight, onBytes }: RequestContext,
+  { apiUrl, inFlight, onBytes }: RelayParts,
 ): void {
   const { statusCode = 502, statusMessage = '' } = answer;
   const { method, httpVersion } = res.req;
@@ -18,7 +26,7 @@ export function relay(
   // Node reads control characters in a reason phrase, and refuses to write them.
   const reason = statusMessage.replace(/[^\t\x20-\x7e\x80-\xff]/g, '');
   if (inFlight.isDraining) res.shouldKeepAlive = false;
-  const fields = answerFields(answer, mayChunk, api.url, res.req.headers.host);
+  const fields = answerFields(answer, mayChunk, apiUrl, res.req.headers.host);
   res.writeHead(statusCode, reason, withCors(res, statusCode, fields));
 
   const end = (last?: Buffer): void => {

@@ -1,6 +1,6 @@
 import type { ClientRequest, IncomingMessage } from 'node:http';
 import { type MemoryBudget, PIECE_OVERHEAD } from '../memory/budget.ts';
-import { flushHead, trailersOf } from './headers.ts';
+import { flushHead, trailersOf } from '../messages/headers.ts';
 
 /** How long a failed write waits for an answer that may have come before it. */
 const TIME_TO_READ = 100;
@@ -18,16 +18,16 @@ export class RequestBody {
   #sink: { request: ClientRequest; onProgress(bytes?: number): void } | undefined;
 
   /** Undefined for a request without a body. */
-  static of(source: IncomingMessage, memory: MemoryBudget, limit: number): RequestBody | undefined {
+  static of(source: IncomingMessage, memory: MemoryBudget): RequestBody | undefined {
     const { 'content-length': length, 'transfer-encoding': coding } = source.headers;
-    return coding || Number(length) > 0 ? new RequestBody(source, memory, limit) : undefined;
+    return coding || Number(length) > 0 ? new RequestBody(source, memory) : undefined;
   }
 
-  constructor(source: IncomingMessage, memory: MemoryBudget, limit: number) {
+  constructor(source: IncomingMessage, memory: MemoryBudget) {
     this.#source = source;
     this.#memory = memory;
-    this.#room = limit;
-    if (Number(source.headers['content-length']) > limit) this.forget();
+    this.#room = memory.limits.replayBytesEach;
+    if (Number(source.headers['content-length']) > this.#room) this.forget();
   }
 
   /** Nothing has been sent yet, or all that was sent has been kept. */

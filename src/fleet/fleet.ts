@@ -1,6 +1,6 @@
+import type { Rate } from '../line/budget.ts';
+import type { FleetBudget } from '../line/rate-limit.ts';
 import { tlsContextOf } from '../net/tls-context.ts';
-import type { Rate } from '../pacing/budget.ts';
-import type { FleetBudget } from '../pacing/pacer.ts';
 import type { AccountSettings, Settings } from '../settings/settings.ts';
 import type { Clock } from '../time/clock.ts';
 import type { TokenSource } from '../token/token.ts';

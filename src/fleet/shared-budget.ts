@@ -1,19 +1,39 @@
 import { randomUUID } from 'node:crypto';
-import { longestWindow, type Rate } from '../pacing/budget.ts';
-import type { FleetBudget, Ticket } from '../pacing/pacer.ts';
+import { backgroundGap, CATCH_UP, longestWindow, type Rate, reserveOf } from '../line/budget.ts';
+import { type FleetBudget, NOTABLE_WAIT } from '../line/rate-limit.ts';
+import type { Entry } from '../line/ticket.ts';
 import type { Credentials, Secret } from '../secrets/secret.ts';
 import type { Clock } from '../time/clock.ts';
 import { LUA_NOW } from './redis-clock.ts';
 import type { RedisLink } from './redis-link.ts';
 import { Vault } from './vault.ts';
 
-/**
- * KEYS: slots (by when the API saw the request), line (by arrival), replicas (by when each counts as dead), hold,
- * offsets (from each replica's clock to Redis's), scratch.
- * ARGV: ticket, the rates as count/window, the longest window. A slot that its replica never settles counts as seen 5 s after it was taken.
- */
+/** The keys of one account. Replicas of earlier releases use the first five, so those keep their form. */
+const KEYS = [
+  /** The places that are taken, by when the API saw the call. One that is never settled counts as seen after 5 s. */
+  'slots',
+  /** The normal tickets that wait, by arrival. */
+  'line',
+  /** The replicas that have tickets there, by when those lapse. */
+  'replicas',
+  /** A pause for all routes, which only earlier releases set. */
+  'hold',
+  /** From each replica's clock to Redis's. */
+  'offsets',
+  /** The same as `line` and `replicas`, for background tickets. Kept apart, they never hold up an earlier release. */
+  'jobs',
+  'jobReplicas',
+  /** When the next background call may go. */
+  'spread',
+  /** The paused routes, by when each pause ends. */
+  'pauses',
+  /** For the trial, which takes the last key. */
+  'scratch',
+];
+
+/** ARGV: the ticket, the rates as count/window/reserve, and the longest window. */
 const PRELUDE = `${LUA_NOW}
-local slots, line, replicas, hold, offsets = unpack(KEYS)
+local ${KEYS.slice(0, -1)} = unpack(KEYS)
 local ticket, rates, longest = ARGV[1], ARGV[2], tonumber(ARGV[3])
 local function add(key, score, member, lasts)
   redis.call('ZADD', key, score, member)
@@ -21,49 +41,81 @@ local function add(key, score, member, lasts)
 end`;
 
 /**
- * Further ARGV: the arrival and the present on the replica's clock, and whether to take.
+ * Further ARGV: the arrival and the present on the replica's clock, the route, whether to take, and for a background
+ * ticket the gap between calls. The wait is worked out as in Budget.waitFor.
+ *
  * A replica's offset is measured once while it is busy. Measured for each ticket it would shuffle them, and the line
- * could stall behind tickets that are not first in their own replica. The wait is worked out as in Budget.waitFor.
+ * could stall behind tickets that are not first in their own replica. Its tickets lapse 3 s after it last had to wait:
+ * it is then dead, or held up by something else than the limit.
  */
 const ASK = `${PRELUDE}
-for _, dead in ipairs(redis.call('ZRANGEBYSCORE', replicas, '-inf', now)) do
-  redis.call('ZREM', replicas, dead)
-  redis.call('ZREM', offsets, dead)
-  for _, other in ipairs(redis.call('ZRANGE', line, 0, -1)) do
-    if other:sub(1, #dead) == dead then redis.call('ZREM', line, other) end
+local route, take, gap = ARGV[6], ARGV[7] == 'true', tonumber(ARGV[8])
+for owners, tickets in pairs({[replicas] = line, [jobReplicas] = jobs}) do
+  for _, lapsed in ipairs(redis.call('ZRANGEBYSCORE', owners, '-inf', now)) do
+    redis.call('ZREM', owners, lapsed)
+    redis.call('ZREM', offsets, lapsed)
+    for _, other in ipairs(redis.call('ZRANGE', tickets, 0, -1)) do
+      if other:sub(1, #lapsed) == lapsed then redis.call('ZREM', tickets, other) end
+    end
   end
 end
-local replica = ticket:match('^.*/')
+local tickets, owners, replica = gap and jobs or line, gap and jobReplicas or replicas, ticket:match('^.*/')
 local offset = redis.call('ZSCORE', offsets, replica) or now - ARGV[5]
 add(offsets, offset, replica, 3000)
-add(replicas, now + 3000, replica, 3000)
-add(line, ARGV[4] + offset, ticket, 3000)
+add(tickets, ARGV[4] + offset, ticket, 3000)
 redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - longest - 1)
 
-local ahead, taken = redis.call('ZRANK', line, ticket), redis.call('ZCARD', slots)
-local wait, pause = 0, math.max(redis.call('PTTL', hold), 0)
-for count, window in rates:gmatch('(%d+)/(%d+)') do
-  local blocker, freeIn = taken + ahead % count - count, 0
+local ahead, taken = redis.call('ZRANK', tickets, ticket), redis.call('ZCARD', slots)
+local pause = math.max(redis.call('PTTL', hold), (redis.call('ZSCORE', pauses, route) or 0) - now, 0)
+local wait, nextAt = 0, 0
+if gap then
+  local normal = redis.call('ZCARD', line)
+  nextAt = tonumber(redis.call('MGET', spread)[1] or 0)
+  wait = math.max(nextAt - now, pause, normal > 0 and ${NOTABLE_WAIT} or 0) + ahead * gap
+  ahead = ahead + normal
+end
+for count, window, reserve in rates:gmatch('(%d+)/(%d+)/(%d+)') do
+  local first = ahead + (gap and reserve or 0)
+  local blocker, freeIn = taken + first % count - count, 0
   if blocker >= 0 then
     freeIn = math.min(redis.call('ZRANGE', slots, blocker, blocker, 'WITHSCORES')[2], now) + window + 1 - now
   end
-  wait = math.max(wait, math.max(freeIn, pause) + math.floor(ahead / count) * window)
+  wait = math.max(wait, math.max(freeIn, pause) + math.floor(first / count) * window)
 end
-if wait == 0 and ARGV[6] == 'true' then
-  redis.call('ZREM', line, ticket)
+add(owners, wait == 0 and redis.call('ZSCORE', owners, replica) or now + 3000, replica, 3000)
+if wait == 0 and take then
+  redis.call('ZREM', tickets, ticket)
   add(slots, now + 5000, ticket, longest + 5000)
+  if gap then redis.call('SET', spread, math.max(nextAt, now - ${CATCH_UP}) + gap, 'PX', math.ceil(gap) + 1000) end
 end
-return {wait, pause}`;
+return {math.ceil(wait), pause}`;
 
-const SETTLE = `${PRELUDE}
+const UNLIST = `${PRELUDE}
+redis.call('ZREM', line, ticket)
+redis.call('ZREM', jobs, ticket)`;
+
+/** A question that crossed the turn may have listed the ticket again. */
+const SETTLE = `${UNLIST}
 add(slots, now, ticket, longest + 5000)
 return 1`;
 
-const LEAVE = `return redis.call('ZREM', KEYS[1], ARGV[1]) + redis.call('ZREM', KEYS[2], ARGV[1])`;
+const LEAVE = `${UNLIST}
+return redis.call('ZREM', slots, ticket)`;
 
-const HOLD = `
-if redis.call('PTTL', KEYS[4]) < tonumber(ARGV[4]) then redis.call('SET', KEYS[4], '', 'PX', ARGV[4]) end
+/** Further ARGV: the route and the duration. */
+const PAUSE = `${PRELUDE}
+local ends = math.max(now + ARGV[5], tonumber(redis.call('ZSCORE', pauses, ARGV[4]) or 0))
+add(pauses, ends, ARGV[4], math.max(ends - now, redis.call('PTTL', pauses)))
 return 1`;
+
+/** ZCOUNT is not in the manual's ACL, so the rank of the oldest call in each window gives the count. */
+const USED = `${PRELUDE}
+local used = {}
+for window in rates:gmatch('%d+/(%d+)/%d+') do
+  local oldest = redis.call('ZRANGEBYSCORE', slots, now - window, '+inf', 'LIMIT', 0, 1)[1]
+  table.insert(used, oldest and redis.call('ZCARD', slots) - redis.call('ZRANK', slots, oldest) or 0)
+end
+return used`;
 
 /** A command that is added to a script belongs here too, and in the ACL of docs/replicas.md. */
 const TRIAL = `
@@ -76,7 +128,7 @@ try('ZRANK', scratch, '')
 try('ZSCORE', scratch, '')
 try('PEXPIRE', scratch, 1)
 try('PTTL', scratch)
-for _, set in ipairs({1, 2, 3, 5}) do try('ZCARD', KEYS[set]) end`;
+for _, set in ipairs({1, 2, 3, 5, 6, 7, 9}) do try('ZCARD', KEYS[set]) end`;
 
 interface SharedBudgetOptions {
   link: RedisLink;
@@ -96,30 +148,38 @@ export class SharedBudget implements FleetBudget {
     options.link.require(() => ({ keys: this.#keys(), trial: TRIAL }));
   }
 
-  async ask({ id, arrivedAt }: Ticket, take: boolean): ReturnType<FleetBudget['ask']> {
-    const reply = await this.#run(ASK, id, arrivedAt, this.#options.clock.now(), String(take));
+  async ask(entry: Entry, take: boolean): ReturnType<FleetBudget['ask']> {
+    const { arrivedAt, route, priority } = entry.ticket;
+    const { clock, rates } = this.#options;
+    const gap = priority === 'background' ? backgroundGap(rates) : '';
+    const reply = await this.#run(ASK, entry, arrivedAt, clock.now(), route, String(take), gap);
     const [wait = 0, pause = 0] = (reply ?? []) as number[];
     return { wait, pause };
   }
 
-  leave({ id }: Ticket): void {
-    void this.#run(LEAVE, id);
+  leave(entry: Entry): void {
+    void this.#run(LEAVE, entry);
   }
 
-  settle({ id }: Ticket): void {
-    void this.#run(SETTLE, id);
+  settle(entry: Entry): void {
+    void this.#run(SETTLE, entry);
   }
 
-  hold(duration: number): void {
-    if (duration > 0) void this.#run(HOLD, 0, Math.ceil(duration));
+  pause(route: string, duration: number): void {
+    void this.#run(PAUSE, undefined, route, Math.ceil(duration));
   }
 
-  #run(script: string, id: number, ...more: (string | number)[]): Promise<unknown> {
+  async used(): Promise<number[] | undefined> {
+    return (await this.#run(USED, undefined)) as number[] | undefined;
+  }
+
+  #run(script: string, entry: Entry | undefined, ...more: (string | number)[]): Promise<unknown> {
     const { link, rates } = this.#options;
-    // Each connection counts as a new replica, so tickets whose LEAVE was lost expire as those of a dead replica do.
+    // Each connection counts as a new replica, so tickets whose LEAVE was lost lapse as those of a dead replica do.
     // The padding keeps tickets that arrived together in order.
-    const ticket = `${this.#replica}.${link.epoch}/${String(id).padStart(12, '0')}`;
-    const list = rates.map(({ count, window }) => `${count}/${window}`).join();
+    const replica = `${this.#replica}.${link.epoch}.${entry?.ticket.priority}`;
+    const ticket = entry ? `${replica}/${String(entry.id).padStart(12, '0')}` : '';
+    const list = rates.map((rate) => `${rate.count}/${rate.window}/${reserveOf(rate)}`).join();
     return link.run(script, this.#keys(), [ticket, list, longestWindow(rates), ...more]);
   }
 
@@ -128,11 +188,7 @@ export class SharedBudget implements FleetBudget {
     const [id, secret] = [settings.clientId.current, settings.clientSecret.current];
     if (this.#named?.id !== id || this.#named.secret !== secret) {
       const vault = new Vault(settings, ['budget', settings.upstreamUrl.origin]);
-      this.#named = {
-        id,
-        secret,
-        keys: ['slots', 'line', 'replicas', 'hold', 'offsets', 'scratch'].map((kind) => vault.keyOf(kind)),
-      };
+      this.#named = { id, secret, keys: KEYS.map((kind) => vault.keyOf(kind)) };
     }
     return this.#named.keys;
   }

@@ -10,12 +10,12 @@ const STRING_OVERHEAD = 24;
 /** Counts the bytes that an account's requests hold, against fixed totals. It applies with or without a memory limit. */
 export class MemoryBudget {
   readonly used: Record<Purpose, number> = { requests: 0, replays: 0, answers: 0 };
-  readonly #limits: Limits;
+  readonly limits: Limits;
   /** This account's part of what accounts divide among them. */
   readonly #share: number;
 
   constructor(limits: Limits, share: number) {
-    this.#limits = limits;
+    this.limits = limits;
     this.#share = share;
   }
 
@@ -24,7 +24,7 @@ export class MemoryBudget {
    * A tenth of it is always there for the copies.
    */
   roomFor(purpose: Purpose): number {
-    const { requestBytesTotal: total, replayBytesTotal, heldAnswerBytesTotal } = this.#limits;
+    const { requestBytesTotal: total, replayBytesTotal, heldAnswerBytesTotal } = this.limits;
     const { requests, replays, answers } = this.used;
     if (purpose === 'requests') return total - Math.max(replays, total / 10) - requests;
     if (purpose === 'replays') return Math.min(replayBytesTotal * this.#share, total - requests) - replays;

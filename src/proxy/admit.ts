@@ -1,8 +1,15 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { RequestHandler } from 'express';
 import { Problem } from '../errors/problem.ts';
-import type { RequestContext, RequestRecord } from '../exchange/context.ts';
-import { sizeOfFields } from '../memory/budget.ts';
+import type { Limits } from '../limits.ts';
+import { type MemoryBudget, sizeOfFields } from '../memory/budget.ts';
+import type { MemoryPressure } from '../memory/pressure.ts';
+import type { AccountSettings } from '../settings/settings.ts';
+import type { RequestEvents } from '../telemetry/request-events.ts';
+import type { RequestRecord, Spans } from '../telemetry/request-record.ts';
+import type { Clock } from '../time/clock.ts';
+import type { InFlight } from './in-flight.ts';
+import { isBackground } from './priority.ts';
 import { routeOf } from './route.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS']);
@@ -15,9 +22,21 @@ const UPLOAD_BYTES = 256 * 1024;
 /** A body of unknown length counts as this long. Most are short: some clients send every body in chunks. */
 const CHUNKED_BYTES = 16 * 1024;
 
+export interface AdmitParts {
+  readonly settings: AccountSettings;
+  readonly limits: Limits;
+  readonly inFlight: InFlight;
+  readonly memory: MemoryBudget;
+  readonly pressure: MemoryPressure;
+  readonly clock: Clock;
+  readonly events: RequestEvents;
+  /** Undefined when tracing is off. */
+  readonly spans: Spans | undefined;
+}
+
 /** Counts, times and traces every request, and refuses one too many. */
-export function admit(context: RequestContext): RequestHandler {
-  const { settings, inFlight, memory, pressure, limits, clock, events, spans } = context;
+export function admit(parts: AdmitParts): RequestHandler {
+  const { settings, inFlight, memory, pressure, limits, clock, events, spans } = parts;
 
   const obstacleTo = (weight: number): string | undefined => {
     if (inFlight.count >= limits.requestsInFlight)
@@ -36,6 +55,7 @@ export function admit(context: RequestContext): RequestHandler {
     const record: RequestRecord = {
       method,
       route,
+      priority: isBackground(req.headers.priority as string | undefined) ? 'background' : settings.priority,
       arrivedAt,
       attempts: 0,
       waited: 0,
@@ -60,9 +80,7 @@ export function admit(context: RequestContext): RequestHandler {
     if (!obstacle) return next();
 
     res.shouldKeepAlive = false;
-    const problem = new Problem('overloaded', `${obstacle} Send fewer at once.`, { retryAfter: 1000 });
-    trace?.failed(problem);
-    throw problem;
+    throw new Problem('overloaded', `${obstacle} Send fewer at once.`, { retryAfter: 1000 });
   };
 }
 

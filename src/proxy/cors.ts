@@ -1,7 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
-import { markForBrowser } from '../exchange/cors-fields.ts';
-import { endAnswer } from '../exchange/end-answer.ts';
-import { isFromBrowser } from '../exchange/headers.ts';
+import { markForBrowser } from '../messages/cors-fields.ts';
+import { endAnswer } from '../messages/end-answer.ts';
+import { isFromBrowser } from '../messages/headers.ts';
 import { hostOf, isLoopback } from '../net/hosts.ts';
 
 /** A browser keeps the answer to a preflight for this long. The guard still judges each request that follows. */

@@ -1,7 +1,7 @@
 import type { Request, RequestHandler } from 'express';
 import { Problem } from '../errors/problem.ts';
-import type { RequestContext } from '../exchange/context.ts';
 import { basePathOf, hostOf, isLoopback } from '../net/hosts.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { Secret } from '../secrets/secret.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import { isAllowedOrigin, isPreflight, mayBeBrowser } from './cors.ts';
@@ -14,14 +14,14 @@ const READING_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 type Access = Pick<AccountSettings, 'readOnly'>;
 
 /** Decides who may use the token and for what, and sees to it that the token goes nowhere but to the API. */
-export function guard(context: RequestContext): RequestHandler {
-  const { settings, api } = context;
-  const hasBasePath = basePathOf(api.url) !== '';
+export function guard(settings: AccountSettings, judges: readonly TokenJudge[]): RequestHandler {
+  const apiHost = settings.upstreamUrl.host;
+  const hasBasePath = basePathOf(settings.upstreamUrl) !== '';
 
   return (req, res, next) => {
     const { record } = res.locals;
     refuseEcho(req, settings, record.route);
-    refuseLoop(req, context);
+    refuseLoop(req, apiHost, judges);
     checkTarget(req, hasBasePath);
     // A preflight cannot carry the key, so asking for the key would name the wrong cause.
     if (isPreflight(req)) checkOrigin(req.headers.origin ?? '', settings.allowedHosts);
@@ -60,9 +60,8 @@ function refuseChanges({ method, headers }: Request, access: Access, route: stri
 }
 
 /** Only the sidecar itself sends the API's Host together with the real token, so such a request has looped back. */
-function refuseLoop({ headers }: Request, { api, judges }: RequestContext): void {
-  if (headers.host !== api.url.host || !judges.some(({ keeper }) => keeper.newest?.value.matches(bearerOf(headers))))
-    return;
+function refuseLoop({ headers }: Request, apiHost: string, judges: readonly TokenJudge[]): void {
+  if (headers.host !== apiHost || !judges.some(({ keeper }) => keeper.newest?.value.matches(bearerOf(headers)))) return;
   const detail = 'LI_UPSTREAM_URL leads back to the sidecar itself: that is a loop. Point it at the API.';
   throw new Problem('upstream_unreachable', detail, { type: 'proxy_loop_detected' });
 }

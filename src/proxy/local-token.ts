@@ -1,17 +1,24 @@
 import { unescape as percentDecode } from 'node:querystring';
 import type { Request, RequestHandler, Response } from 'express';
 import { Problem } from '../errors/problem.ts';
-import type { RequestContext } from '../exchange/context.ts';
-import { withCors } from '../exchange/cors-fields.ts';
-import { endAnswer } from '../exchange/end-answer.ts';
-import { listOf } from '../exchange/headers.ts';
+import type { Limits } from '../limits.ts';
+import { withCors } from '../messages/cors-fields.ts';
+import { endAnswer } from '../messages/end-answer.ts';
+import { listOf } from '../messages/headers.ts';
 import { readText } from '../net/read-body.ts';
-import { within } from '../time/clock.ts';
+import type { AccountSettings } from '../settings/settings.ts';
+import { type Clock, within } from '../time/clock.ts';
 import { PLACEHOLDER } from '../token/answer.ts';
 import { isTokenRequest } from './route.ts';
 
+interface Parts {
+  settings: Pick<AccountSettings, 'accessKey'>;
+  limits: Limits;
+  clock: Clock;
+}
+
 /** Existing clients log in before they search. They get a stand-in, so their login can stay and they never see the token. */
-export function localToken({ settings, limits, clock }: RequestContext): RequestHandler {
+export function localToken({ settings, limits, clock }: Parts): RequestHandler {
   const answer = async (req: Request, res: Response): Promise<void> => {
     const key = settings.accessKey?.current;
     if (key && !offeredSecrets(req, await readForm(req)).some((secret) => key.matches(secret))) {

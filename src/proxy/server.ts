@@ -3,22 +3,26 @@ import type { Duplex } from 'node:stream';
 import type { Express, Request, Response } from 'express';
 import { codeOf } from '../errors/error-code.ts';
 import { Problem } from '../errors/problem.ts';
-import type { RequestContext } from '../exchange/context.ts';
-import { withCors } from '../exchange/cors-fields.ts';
-import { endAnswer } from '../exchange/end-answer.ts';
-import { listOf } from '../exchange/headers.ts';
+import { withCors } from '../messages/cors-fields.ts';
+import { endAnswer } from '../messages/end-answer.ts';
+import { listOf } from '../messages/headers.ts';
 import { ConnectionLimit } from '../net/connection-limit.ts';
-import { createProxyApp } from './app.ts';
+import type { RequestRecord } from '../telemetry/request-record.ts';
+import type { ProxyParts } from './app.ts';
 import { mayBeBrowser, meetBrowser } from './cors.ts';
 import { methodNotAllowed } from './guard.ts';
 import { malformed } from './malformed.ts';
 
+interface ServerParts extends Pick<ProxyParts, 'settings' | 'limits' | 'events' | 'clock' | 'pressure'> {
+  /** Told of the bytes of bodies as they pass. */
+  onBytes?(count: number): void;
+}
+
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
-export function proxyServers(context: RequestContext, mostConnections: number): () => Server {
-  const { limits, events, clock, pressure } = context;
-  const { allowedHosts } = context.settings;
-  const app = createProxyApp(context);
-  const classes = messageClasses(app, context.onBytes);
+export function proxyServers(app: Express, parts: ServerParts, mostConnections: number): () => Server {
+  const { settings, limits, events, clock, pressure } = parts;
+  const { allowedHosts } = settings;
+  const classes = messageClasses(app, parts.onBytes);
   const connections = new ConnectionLimit({
     most: mostConnections,
     clock,
@@ -40,7 +44,10 @@ export function proxyServers(context: RequestContext, mostConnections: number): 
 
   // Express would hand a refusal to its final callback only after Node has read all that is waiting. Refused requests
   // would pile up meanwhile, outside every budget (large headers: about 200 against up to 390 MiB).
-  app.use((error: unknown, _req: Request, res: Response, _next: unknown) => answerProblem(res, error));
+  app.use((error: unknown, _req: Request, res: Response, _next: unknown) => {
+    (res.locals.record as RequestRecord | undefined)?.trace?.failed(error);
+    answerProblem(res, error);
+  });
 
   const refuseOnSocket = (socket: Duplex, problem: Problem): void => {
     events.problem(problem);
@@ -88,7 +95,7 @@ export function proxyServers(context: RequestContext, mostConnections: number): 
       answerProblem(res, new Problem('bad_request', 'Expect can only be 100-continue.', { status: 417 }));
     });
     return server.on('clientError', onClientError).on('connect', (_req, socket) => {
-      refuseOnSocket(socket, methodNotAllowed('Use the sidecar as base URL, not as HTTPS proxy.', context.settings));
+      refuseOnSocket(socket, methodNotAllowed('Use the sidecar as base URL, not as HTTPS proxy.', settings));
     });
   };
 }
@@ -109,7 +116,7 @@ function toProblem(error: unknown): Problem {
  */
 function messageClasses(
   app: Express,
-  onBytes: RequestContext['onBytes'],
+  onBytes: ServerParts['onBytes'],
 ): {
   IncomingMessage: typeof IncomingMessage;
   ServerResponse: typeof ServerResponse;

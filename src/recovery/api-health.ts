@@ -2,7 +2,7 @@ import type { Trouble } from '../errors/trouble.ts';
 import { type Cancel, type Clock, Signal } from '../time/clock.ts';
 import type { TokenKeeper } from '../token/keeper.ts';
 import { mayPass, type Outcome, statusOf, troubleIn } from './outcome.ts';
-import type { TestCalls } from './test-calls.ts';
+import type { TokenTester } from './token-tester.ts';
 
 /** Older evidence says nothing about the API's present state. */
 const RECENT = 50_000;
@@ -15,7 +15,7 @@ const OUTAGE = 200;
 const NEVER = Number.NEGATIVE_INFINITY;
 
 /** The subsite that made a call, which can make a test call. */
-type Caller = { keeper: TokenKeeper; testCalls: TestCalls };
+type Caller = { keeper: TokenKeeper; tester: TokenTester };
 
 /** Calls in a row of which none was served. */
 interface FailureStreak {
@@ -25,6 +25,8 @@ interface FailureStreak {
   retriedSince: number | undefined;
   last: Outcome;
   lastAt: number;
+  /** From the answer to the test call. The app's own answers are not read. */
+  errorId?: string;
 }
 
 /** A streak is `suspect` until it is known to be the API's fault, and not that of some requests. */
@@ -67,7 +69,7 @@ export class ApiHealth {
   }
 
   /** It is failing, and retries have not helped for a whole window. Whether refusals last is for `TokenJudge` to say. */
-  get isLasting(): boolean {
+  get hasOutlastedWindow(): boolean {
     const { retriedSince = Number.POSITIVE_INFINITY } = this.#streak ?? {};
     return this.state === 'failing' && !this.trouble?.isRefusal && this.failedAt - retriedSince >= this.#window;
   }
@@ -132,9 +134,9 @@ export class ApiHealth {
     const token = caller?.keeper.current();
     const mayBeTheRequest = streak.last.kind !== 'not sent' && statusOf(streak.last) !== 429;
     let test: Outcome | undefined;
-    if (token && caller?.testCalls.areUsable && mayBeTheRequest) {
+    if (token && caller?.tester.isUsable && mayBeTheRequest) {
       this.#testedAt = this.#clock.now();
-      test = (await caller.testCalls.make(token, streak.since)).outcome;
+      test = (await caller.tester.test(token, streak.since)).outcome;
     }
     if (this.#streak !== streak) return;
 
@@ -144,6 +146,7 @@ export class ApiHealth {
       ? failedTest.kind === 'refused' && streak.last.kind !== 'refused'
       : statusOf(streak.last) === 403;
     this.#become(isApiWell ? { is: 'well' } : { is: 'failing', streak, foundAt: this.#clock.now() });
+    streak.errorId = failedTest && 'errorId' in failedTest ? failedTest.errorId : undefined;
     if (failedTest && !isApiWell) this.#report(failedTest, streak.since);
   }
 
@@ -152,7 +155,7 @@ export class ApiHealth {
     const now = this.#clock.now();
     if (now - this.failedAt > RECENT) this.troubleSince = undefined;
     this.failedAt = now;
-    this.trouble = troubleIn(outcome);
+    this.trouble = troubleIn(outcome, this.#streak?.errorId);
     if (since === undefined || this.troubleSince !== undefined || !this.trouble) return;
     this.troubleSince = since;
     this.#events.troubleBegan(this.trouble);

@@ -29,8 +29,17 @@ export type Act =
   /** A login out of turn, as the window closes. */
   | 'last login';
 
-/** A `reason` is why it is sent, or will be after the pause. A retry is bound to the window and the retry budget. */
-export type Step = { act: Act; reason?: Reason; isRetry?: true; limit?: number };
+export interface Step {
+  act: Act;
+  /** Why it is sent, or will be after the pause. */
+  reason?: Reason;
+  /** A retry is bound to the window and the retry budget. */
+  isRetry?: true;
+  /** The longest that a wait lasts. */
+  limit?: number;
+  /** How long a send stands in line at least. */
+  delay?: number;
+}
 
 /** The steps that one request has taken since its first attempt. */
 export class History {

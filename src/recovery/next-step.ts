@@ -11,17 +11,19 @@ const BOUNDS: { acts: Act[]; most: number }[] = [
   { acts: ['test call'], most: 12 },
   { acts: ['fetch token', 'renew', 'last login'], most: 6 },
 ];
+/** Under a rate limit, so many 429s after its first delay a request. Without Retry-After, each delay is twice the last. */
+const THROTTLED = { times: 5, firstDelay: 1000 };
 const DEFAULT_WINDOW = 5000;
 const PAUSE = { first: 300, longest: 1500, shortest: 150 };
 /** A request that waits for a token asks for a last login this long before its window closes. */
 const LAST_MOMENT = 150;
 /** A request does not wait longer than this for a token that may not be needed. */
 const CATCH_UP_TIME = 500;
-/** A token or a rate permit that was asked for inside the window may still be used for this long after it. */
+/** A token or a turn that was asked for inside the window may still be used for this long after it. */
 export const OVERTIME = 1000;
 const hasOvertimeLeft = ({ timeLeft }: Situation): boolean => timeLeft > -OVERTIME;
 
-/** The request and everything around it, at this moment. `isLasting` means: for longer than the window. */
+/** The request and everything around it, at this moment. */
 export interface Situation {
   history: History;
   isIdempotent: boolean;
@@ -31,11 +33,13 @@ export interface Situation {
   /** LI_RETRY_TIMEOUT */
   window: number;
   timeLeft: number;
+  /** How long it may still wait for a turn. */
+  timeLeftInLine: number;
   retries: RetryState;
-  /** The API fails, or refuses every token: whichever this request met. */
-  isLasting: boolean;
+  /** For longer than the window, the API has failed or has refused every token: whichever this request met. */
+  isHopeless: boolean;
   hasNewerToken: boolean;
-  logins: { state: 'fine' | 'failing' | 'rejected'; isLasting: boolean; nextIn: number; mayHasten: boolean };
+  logins: { state: 'fine' | 'failing' | 'rejected'; failingFor: number; nextIn: number; mayHasten: boolean };
   refusal?: Refusal;
   /** From 0 up to 1. */
   random: number;
@@ -65,8 +69,7 @@ function afterOutcome(outcome: Outcome, now: Situation): NextStep {
   if (now.refusal) return afterRefusal(now.refusal, now);
 
   const { status, retryAfter, wasPaced } = outcome.kind === 'answered' ? outcome : {};
-  // The pacer holds every request back for as long as the API asked.
-  if (status === 429 && wasPaced) return replay('rate_limited', now);
+  if (status === 429 && wasPaced) return afterThrottle(retryAfter, now);
   if (status === 429 && retryAfter !== undefined) return retry('throttled', now, retryAfter);
   // From here on, the request may have had an effect.
   if (!now.isIdempotent) return ANSWER;
@@ -119,8 +122,21 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   return again.act === 'answer' && again.gaveUp === 'window' ? lastLogin(now) : again;
 }
 
+/** The first 429 has paused the route, and the request waits for that in line. A further one delays this request alone. */
+function afterThrottle(retryAfter: number | undefined, now: Situation): NextStep {
+  const earlier = now.history.sendsFor('rate_limited');
+  if (!now.canSendAgain) return ANSWER;
+  if (earlier > THROTTLED.times) return giveUp('budget');
+  if (earlier === 0) return { act: 'send', reason: 'rate_limited' };
+  // A delay that nobody asked for is shortened to fit, so that it does not cost the request its last try.
+  const fits = Math.max(0.75 * now.timeLeftInLine, THROTTLED.firstDelay);
+  const delay = retryAfter ?? Math.min(THROTTLED.firstDelay * 2 ** (earlier - 1), fits);
+  return { act: 'send', reason: 'rate_limited', delay };
+}
+
 function maySendAtOnce({ history, canSendAgain }: Situation): boolean {
-  return canSendAgain && history.steps.filter(({ act, isRetry }) => act === 'send' && !isRetry).length < SENDS_AT_ONCE;
+  const atOnce = history.steps.filter(({ act, isRetry }) => act === 'send' && !isRetry).length;
+  return canSendAgain && atOnce - history.sendsFor('rate_limited') < SENDS_AT_ONCE;
 }
 
 /** Sends at once, also past the window, a few times. After that it is a retry like any other, with the shortest pause. */
@@ -136,7 +152,7 @@ function retry(reason: Reason | undefined, now: Situation, retryAfter = 0): Next
 /** Begins a retry, if the retry budget allows one. `limit` is undefined when no pause fits in the window. */
 function pause(reason: Reason | undefined, limit: number | undefined, now: Situation): NextStep {
   if (now.window === 0 || !now.canSendAgain) return ANSWER;
-  if (now.isLasting) return giveUp('lasting');
+  if (now.isHopeless) return giveUp('lasting');
   if (now.retries === 'spent') return giveUp('budget');
   return limit === undefined ? giveUp('window') : { act: 'pause', reason, limit };
 }
@@ -147,7 +163,7 @@ function afterPause(reason: Reason | undefined, now: Situation): NextStep {
   // The retries of others tell what this one would. So it pauses again, unless they may need its connection.
   const again = retry(reason, now);
   if (again.act === 'pause') return now.blocksConnection ? send : again;
-  return now.retries === 'others are trying' && !now.isLasting ? send : again;
+  return now.retries === 'others are trying' && !now.isHopeless ? send : again;
 }
 
 /**
@@ -172,7 +188,7 @@ function withoutToken(now: Situation): NextStep {
 /** Logins are failing. */
 function awaitLogin(now: Situation): NextStep {
   const { logins, timeLeft } = now;
-  if (logins.isLasting) return giveUp('lasting');
+  if (logins.failingFor > now.window) return giveUp('lasting');
   if (logins.nextIn >= timeLeft && !logins.mayHasten) return giveUp('window');
   return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(now);
 }

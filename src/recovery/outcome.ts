@@ -13,6 +13,8 @@ export interface Answer {
   answeredAt: number;
   /** How long the API took to begin it, not counting a slow upload. */
   took: number;
+  /** `ErrorId …`, if a test call's answer has one. */
+  errorId?: string;
 }
 
 /** How one call to the API ended. */
@@ -58,11 +60,14 @@ const ADVICE: Record<number, string> = {
 };
 
 /** Undefined where the API did nothing wrong. It may close an idle connection at any time. */
-export function troubleIn(outcome: Outcome): Trouble | undefined {
+export function troubleIn(outcome: Outcome, errorId?: string): Trouble | undefined {
   if ('trouble' in outcome) return outcome.kind === 'reset' && outcome.isStale ? undefined : outcome.trouble;
   if (!('status' in outcome) || isServed(outcome)) return undefined;
   const { kind, status, wasPaced } = outcome;
   const advice = status === 429 && wasPaced ? LOWER_THE_LIMIT : (ADVICE[status] ?? VENDORS_FAULT);
+  if (kind === 'answered' && errorId && advice === VENDORS_FAULT) {
+    return { cause: `The API answers ${status}.`, advice: `${advice.slice(0, -1)}, and name its ${errorId}.` };
+  }
   if (kind === 'answered') return { cause: `The API answers ${status}.`, advice };
   return {
     cause: `The API refuses the token with ${status}, and a new one does not help.`,

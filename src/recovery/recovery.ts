@@ -1,3 +1,4 @@
+import type { Priority } from '../line/ticket.ts';
 import type { Clock } from '../time/clock.ts';
 import type { Token } from '../token/token.ts';
 import type { ApiHealth } from './api-health.ts';
@@ -7,79 +8,115 @@ import { type Answer, isServed, type Outcome } from './outcome.ts';
 import type { RetryBudget } from './retry-budget.ts';
 import type { TokenJudge } from './token-judge.ts';
 
+/** How a request is to be sent. The first time, it has only a deadline. */
+export interface Sending {
+  /** It does not wait for a turn past this time. */
+  deadline: number;
+  notBefore?: number;
+  reason?: Reason;
+  /** In place of the token that is current when it leaves. */
+  token?: Token;
+  isRetry?: true;
+  /** If it gets no turn, the last outcome tells the app more than the line's refusal would. */
+  isOptional?: boolean;
+  wasThrottled?: boolean;
+}
+
 /** The request, as far as recovery has to do with it. An `Exchange` is one. */
 interface Request {
   readonly judge: TokenJudge;
-  readonly arrivedAt: number;
-  /** When its window opened: at its arrival, or once the rate limit let it through. */
-  readonly startedAt: number;
+  readonly record: { readonly arrivedAt: number; readonly priority: Priority };
+  /** Its retry window opens then. Until it has had a turn, it waits for a token within a window from its arrival. */
+  readonly firstTurnAt: number | undefined;
   readonly isIdempotent: boolean;
   readonly canSendAgain: boolean;
   /** Its last answer was too large to put aside, and still takes up a connection. */
   readonly blocksConnection: boolean;
   /** The app has hung up. */
   readonly isClosed: boolean;
-  /** Undefined when it could not be sent, which leaves the last outcome standing. */
-  send(sending: { reason?: Reason; token?: Token; deadline: number; isRetry?: true }): Promise<Outcome | undefined>;
   /** Ends with `work`, after `limit`, or when the app hangs up: whichever comes first. */
   wait(work: Promise<unknown> | undefined, limit: number | undefined, isPause: boolean): Promise<void>;
 }
 
-/** The part of a `RequestContext` that is used here. */
-interface Context {
-  settings: { retryTimeout: number };
-  pacer: object | undefined;
-  health: ApiHealth;
-  retryBudget: RetryBudget;
-  clock: Clock;
+export interface RecoveryParts {
+  readonly settings: { retryTimeout: number; queueTimeout: number; rateLimit: object | undefined };
+  readonly health: ApiHealth;
+  readonly retryBudget: RetryBudget;
+  readonly clock: Clock;
+  readonly events: { sentAgain(reason: Reason): void; saved(): void; gaveUp(obstacle: Obstacle): void };
   random(): number;
-  events: { sentAgain(reason: Reason): void; saved(): void; gaveUp(obstacle: Obstacle): void };
 }
 
-/** Gets a request through whose first attempt was not served: decide, act, and decide again. */
+/** Gets a request through that was not served at once. next-step.ts decides, and this gathers the facts and does the waiting. */
 export class Recovery {
   readonly #request: Request;
-  readonly #context: Context;
+  readonly #parts: RecoveryParts;
   readonly #history = new History();
   readonly #firstFailedAt: number;
-  readonly #windowEndsAt: number;
-  #outcome: Outcome;
+  /** What `after` last asked for, until its outcome is known. */
+  #underWay: (Sending & { hadServedOthers: boolean }) | undefined;
   /** The last one, not counting a refusal of the previous token. */
   #refusal: Answer | undefined;
   /** A retry has failed although the API had served others meanwhile, so this request is likely broken by itself. */
   #isLongShot = false;
 
-  constructor(request: Request, outcome: Outcome, context: Context) {
+  constructor(request: Request, parts: RecoveryParts) {
     this.#request = request;
-    this.#context = context;
-    this.#firstFailedAt = context.clock.now();
-    this.#windowEndsAt = request.startedAt + context.settings.retryTimeout;
-    this.#outcome = outcome;
-    if (outcome.kind === 'refused') this.#refusal = outcome;
+    this.#parts = parts;
+    this.#firstFailedAt = parts.clock.now();
   }
 
-  /** Resolves to the outcome that the app gets. */
-  async run(): Promise<Outcome> {
-    const { events } = this.#context;
-    while (!this.#request.isClosed) {
-      const step = nextStep(this.#outcome, this.#situation());
-      if (step.act === 'answer') {
-        if (step.gaveUp) events.gaveUp(step.gaveUp);
-        break;
-      }
+  /** Resolves to the way in which to send the request next, or to nothing if the app gets this outcome. */
+  async after(outcome: Outcome): Promise<Sending | undefined> {
+    this.#takeIn(outcome);
+    while (!this.#request.isClosed && !isServed(outcome)) {
+      const step = nextStep(outcome, this.#situation(outcome));
+      if (step.act === 'answer') return void (step.gaveUp && this.#parts.events.gaveUp(step.gaveUp));
       this.#history.steps.push(step);
-      if (step.act !== 'send') await this.#wait(step.act, step.limit);
-      else if (!(await this.#send(step))) break;
+      if (step.act === 'send') return this.#sendingFor(step);
+      await this.#wait(step.act, step.limit, outcome);
     }
-    return this.#outcome;
+    return undefined;
   }
 
-  #situation(): Situation {
-    const { settings, health, retryBudget, clock, random } = this.#context;
+  /** What `after` asked for got no turn. */
+  notSent(): void {
+    const { retryBudget, events } = this.#parts;
+    if (!this.#underWay?.isRetry) return;
+    retryBudget.end(undefined);
+    if (!this.#request.isClosed) events.gaveUp('window');
+  }
+
+  get #windowEndsAt(): number {
+    const { firstTurnAt, record } = this.#request;
+    return (firstTurnAt ?? record.arrivedAt) + this.#parts.settings.retryTimeout;
+  }
+
+  /** A request may wait in line for as long as a new one, and also until just after its window. */
+  get #lastTurnAt(): number {
+    return Math.max(this.#request.record.arrivedAt + this.#parts.settings.queueTimeout, this.#windowEndsAt + OVERTIME);
+  }
+
+  #takeIn(outcome: Outcome): void {
+    const { retryBudget, events, clock } = this.#parts;
+    const { judge } = this.#request;
+    const { reason, token: previousToken, isRetry, hadServedOthers } = this.#underWay ?? {};
+    // A closed document that gets its refusal after an outage has got through, as far as it ever will.
+    const isThrough = isServed(outcome) || (outcome.kind === 'refused' && !judge.isDead);
+    if (isRetry) retryBudget.end(isThrough ? undefined : clock.now());
+    if (isRetry && hadServedOthers) this.#isLongShot = true;
+    if (reason) events.sentAgain(reason);
+    if (isServed(outcome) && (reason || this.#history.count('await login'))) events.saved();
+    if (this.#refusal) judge.renewals.note(outcome, true);
+    if (outcome.kind === 'refused' && !previousToken) this.#refusal = outcome;
+  }
+
+  #situation(outcome: Outcome): Situation {
+    const { settings, health, retryBudget, clock, random } = this.#parts;
     const { judge, isIdempotent, canSendAgain, blocksConnection } = this.#request;
     const { keeper } = judge;
     const now = clock.now();
-    const refusal = this.#outcome.kind === 'refused' ? this.#refusal : undefined;
+    const refusal = outcome.kind === 'refused' ? this.#refusal : undefined;
     const token = keeper.current();
     return {
       history: this.#history,
@@ -88,12 +125,13 @@ export class Recovery {
       blocksConnection,
       window: settings.retryTimeout,
       timeLeft: this.#windowEndsAt - now,
+      timeLeftInLine: this.#lastTurnAt - now,
       retries: retryBudget.stateFor(this.#isLongShot, now, health),
-      isLasting: health.isLasting || (refusal !== undefined && judge.lastingRefusal !== undefined),
+      isHopeless: health.hasOutlastedWindow || (refusal !== undefined && judge.allTokensRefused !== undefined),
       hasNewerToken: token !== undefined && token !== refusal?.token,
       logins: {
         state: keeper.failure ? (keeper.failure.rejected ? 'rejected' : 'failing') : 'fine',
-        isLasting: keeper.failingFor > settings.retryTimeout,
+        failingFor: keeper.failingFor,
         nextIn: keeper.nextCallIn,
         mayHasten: keeper.mayHasten,
       },
@@ -106,19 +144,19 @@ export class Recovery {
     };
   }
 
-  #wait(act: Exclude<Act, 'send'>, limit: number | undefined): Promise<void> {
-    const { pacer, health, events } = this.#context;
-    const { judge, arrivedAt } = this.#request;
-    const { keeper, testCalls, renewals } = judge;
+  #wait(act: Exclude<Act, 'send'>, limit: number | undefined, outcome: Outcome): Promise<void> {
+    const { settings, health, events } = this.#parts;
+    const { judge, record } = this.#request;
+    const { keeper, tester, renewals } = judge;
     const refused = this.#refusal?.token as Token;
-    const isToldToWait = 'retryAfter' in this.#outcome && this.#outcome.retryAfter;
+    const isToldToWait = 'retryAfter' in outcome && outcome.retryAfter;
     if (act === 'await login' && this.#history.count(act) === 1) events.sentAgain('no_token');
     const work: Record<typeof act, () => Promise<unknown> | undefined> = {
       // One that slept through the end of an outage could find the rate limit used up by newer requests.
-      pause: () => (pacer && !isToldToWait ? health.outageEnd() : undefined),
+      pause: () => (settings.rateLimit && !isToldToWait ? health.outageEnd() : undefined),
       'fetch token': () => keeper.wait(),
       'catch up': () => keeper.catchUp(refused),
-      'test call': () => testCalls.make(refused, arrivedAt),
+      'test call': () => tester.test(refused, record.arrivedAt),
       renew: () => renewals.replace(refused),
       'await login': () => keeper.nextResult(),
       'last login': () => renewals.lastLogin(),
@@ -126,31 +164,22 @@ export class Recovery {
     return this.#request.wait(work[act](), limit, act === 'pause');
   }
 
-  /** False when the request could not be sent. */
-  async #send({ reason, isRetry }: Step): Promise<boolean> {
-    const { retryBudget, health, events, clock } = this.#context;
-    const { judge } = this.#request;
-    const hasServedOthers = health.servedAt > this.#firstFailedAt;
-    const refusal = this.#refusal;
-    const previous = reason === 'previous_token' && refusal ? judge.previousTokenFor(refusal.token) : undefined;
-    let outcome: Outcome | undefined;
+  #sendingFor({ reason, isRetry, delay }: Step): Sending {
+    const { retryBudget, health, clock } = this.#parts;
+    const { judge, record } = this.#request;
+    // Background calls are spaced out and give way, so their retries would often miss the window for no fault of the API's.
+    const isBoundToWindow = isRetry && record.priority === 'normal';
     if (isRetry) retryBudget.begin();
-    try {
-      outcome = await this.#request.send({ reason, token: previous, deadline: this.#windowEndsAt + OVERTIME, isRetry });
-    } finally {
-      // A closed document that gets its refusal after an outage has got through, as far as it ever will.
-      const isThrough = !outcome || isServed(outcome) || (outcome.kind === 'refused' && !judge.isDead);
-      if (isRetry) retryBudget.end(isThrough ? undefined : clock.now());
-    }
-    if (!outcome && isRetry && !this.#request.isClosed) events.gaveUp('window');
-    if (!outcome) return false;
-
-    this.#outcome = outcome;
-    if (isRetry && hasServedOthers) this.#isLongShot = true;
-    if (reason) events.sentAgain(reason);
-    if (isServed(outcome) && (reason || this.#history.count('await login'))) events.saved();
-    if (refusal) judge.renewals.note(outcome, true);
-    if (outcome.kind === 'refused' && !previous) this.#refusal = outcome;
-    return true;
+    this.#underWay = {
+      deadline: isBoundToWindow ? this.#windowEndsAt + OVERTIME : this.#lastTurnAt,
+      notBefore: delay ? clock.now() + delay : undefined,
+      reason,
+      token: reason === 'previous_token' && this.#refusal ? judge.previousTokenFor(this.#refusal.token) : undefined,
+      isRetry,
+      isOptional: isRetry || reason === 'rate_limited',
+      wasThrottled: this.#history.sendsFor('rate_limited') > 0,
+      hadServedOthers: health.servedAt > this.#firstFailedAt,
+    };
+    return this.#underWay;
   }
 }

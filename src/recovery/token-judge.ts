@@ -3,7 +3,7 @@ import type { Token } from '../token/token.ts';
 import type { ApiHealth } from './api-health.ts';
 import { ForcedRenewals } from './forced-renewals.ts';
 import { type Answer, isServed, mayPass, type Outcome, statusOf } from './outcome.ts';
-import { isGood, TestCalls, type TestCallsOptions } from './test-calls.ts';
+import { isGood, type TesterOptions, TokenTester } from './token-tester.ts';
 
 /** For this long, a new token may not have reached all of the vendor's servers. */
 const NEW_TOKEN_AGE = 10_000;
@@ -34,7 +34,7 @@ interface TokenEvidence {
   refusedAt?: number;
 }
 
-interface Options extends Omit<TestCallsOptions, 'onOutcome'> {
+interface Options extends Omit<TesterOptions, 'onOutcome'> {
   keeper: TokenKeeper;
   health: ApiHealth;
   /** Other replicas use the same token, which a needless login might cancel. */
@@ -46,7 +46,7 @@ interface Options extends Omit<TestCallsOptions, 'onOutcome'> {
 /** Keeps the evidence on one subsite's tokens, and so answers: was a refusal about the token, or about the request? */
 export class TokenJudge {
   readonly keeper: TokenKeeper;
-  readonly testCalls: TestCalls;
+  readonly tester: TokenTester;
   readonly renewals: ForcedRenewals;
 
   readonly #options: Options;
@@ -57,7 +57,7 @@ export class TokenJudge {
   constructor(options: Options) {
     this.#options = options;
     this.keeper = options.keeper;
-    this.testCalls = new TestCalls({ ...options, onOutcome: (outcome) => this.#record(outcome, true) });
+    this.tester = new TokenTester({ ...options, onOutcome: (outcome) => this.#record(outcome, true) });
     this.renewals = new ForcedRenewals(options);
   }
 
@@ -68,11 +68,11 @@ export class TokenJudge {
   }
 
   get isDead(): boolean {
-    return this.#dead !== undefined && this.testCalls.areUsable;
+    return this.#dead !== undefined && this.tester.isUsable;
   }
 
   /** Set once no token has worked for longer than the window. */
-  get lastingRefusal(): { since: number; refusedAt: number } | undefined {
+  get allTokensRefused(): { since: number; refusedAt: number } | undefined {
     const dead = this.isDead ? this.#dead : undefined;
     // A token that was issued during the trouble may stay dead after it, so one from the window's end must have failed.
     return dead && dead.lastTest.token.askedAt - dead.since > 0.9 * this.#options.window ? dead : undefined;
@@ -81,7 +81,7 @@ export class TokenJudge {
   /** Takes in how one of the app's calls ended. */
   note(outcome: Outcome): void {
     this.#record(outcome, false);
-    if (isServed(outcome)) this.testCalls.checkPath(outcome);
+    if (isServed(outcome)) this.tester.checkPath(outcome);
     else if (outcome.kind !== 'refused') this.#options.health.failed(outcome, this);
   }
 
@@ -92,9 +92,9 @@ export class TokenJudge {
 
     const { servedAt, servedSince = Number.POSITIVE_INFINITY } = this.#evidenceOn(token);
     if (servedAt >= answeredAt) return servedSince <= sentAt ? 'served before and after' : 'served only after';
-    if (!this.testCalls.areUsable) return 'test showed nothing';
-    if (this.lastingRefusal) return 'test refused';
-    const test = this.testCalls.last;
+    if (!this.tester.isUsable) return 'test showed nothing';
+    if (this.allTokensRefused) return 'test refused';
+    const test = this.tester.last;
     const isFresh = test?.token === token && test.endedAt > Math.max(servedAt, clock.now() - REFUSAL_STANDS_FOR);
     if (!isFresh || isGood(test.outcome)) return 'test needed';
     if (test.outcome.kind === 'refused') return 'test refused';

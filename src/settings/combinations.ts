@@ -1,8 +1,8 @@
+import { longestWindow } from '../line/budget.ts';
 import { type Address, formatAddress } from '../net/address.ts';
 import { isLoopback, portOf, unbracket } from '../net/hosts.ts';
 import { bypassesProxy } from '../net/no-proxy.ts';
 import { faultInPair } from '../net/tls-context.ts';
-import { longestWindow } from '../pacing/budget.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Findings } from './findings.ts';
 import { checkQuota } from './quota.ts';

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
+import { longestWindow } from '../line/budget.ts';
 import type { Address } from '../net/address.ts';
 import { basePathOf } from '../net/hosts.ts';
-import { longestWindow } from '../pacing/budget.ts';
 import { checkCombinations } from './combinations.ts';
 import { Findings, refuseIfBad } from './findings.ts';
 import { fromFlags, SETTING_FLAGS } from './flags.ts';

@@ -1,7 +1,7 @@
 import { isIPv6 } from 'node:net';
+import type { Rate } from '../line/budget.ts';
 import type { Address } from '../net/address.ts';
 import { hostOf, unbracket } from '../net/hosts.ts';
-import type { Rate } from '../pacing/budget.ts';
 
 /** Thrown by a parser. The message says what would do, and never quotes the input. */
 export class Invalid extends Error {}

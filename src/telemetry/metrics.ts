@@ -6,7 +6,7 @@ const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60
 /** Of prom-client's process metrics: gauges named like counters, and lags that only mirror the sampling interval. */
 const UNWANTED = /^nodejs_(active_\w+_total|eventloop_lag_\w+_seconds)$/;
 
-/** Every metric of the sidecar. The reference page is written from these. All but two have the label `account`. */
+/** Every metric of the sidecar. The reference page is written from these. All but three have the label `account`. */
 export class Metrics {
   readonly registry = new Registry();
   readonly #readers: (() => void)[] = [];
@@ -60,7 +60,7 @@ export class Metrics {
   readonly connections = this.#gauge('upstream_connections', 'Open connections to the API, idle ones too.');
   readonly waiting = this.#gauge(
     'requests_waiting_for_connection',
-    'Requests that wait because all of LI_MAX_CONNECTIONS are busy.',
+    'Normal requests that wait because all of LI_MAX_CONNECTIONS are busy.',
   );
   readonly waitingForMemory = this.#gauge(
     'requests_waiting_for_memory',
@@ -109,11 +109,29 @@ export class Metrics {
   readonly redisUp = new Gauge(this.#describe('redis_up', '1 while sharing through Redis works. Only with Redis.', []));
   readonly queueLength = this.#gauge(
     'queue_length',
-    'Requests that wait for LI_RATE_LIMIT to let them through. Only with a rate limit.',
+    'Normal requests that wait for LI_RATE_LIMIT to let them through. Only with a rate limit.',
   );
   readonly queueWait = this.#histogram(
     'queue_wait_seconds',
-    'Time from the arrival of a request until LI_RATE_LIMIT let it through. Only with a rate limit.',
+    'Time from the arrival of a normal request until its turn. Only with a rate limit.',
+  );
+  readonly backgroundQueueLength = this.#gauge(
+    'background_queue_length',
+    'Background requests that wait for their turn.',
+  );
+  readonly apiCalls = this.#counter(
+    'api_calls_total',
+    'Calls sent to the API: first tries, replays, retries and test calls, but not logins.',
+    ['priority'],
+  );
+  readonly limitSize = this.#gauge('rate_limit_size', 'The calls that each limit of LI_RATE_LIMIT allows.', ['period']);
+  readonly limitUsed = this.#gauge(
+    'rate_limit_used',
+    'The calls that count against that limit now. With Redis, those of all replicas.',
+    ['period'],
+  );
+  readonly fileUnusable = new Gauge(
+    this.#describe('file_unusable', '1 while a followed file cannot be used, so its last good value is.', ['setting']),
   );
 
   constructor() {

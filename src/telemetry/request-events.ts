@@ -1,13 +1,16 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { PROBLEMS, type Problem } from '../errors/problem.ts';
 import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
+import type { LineEvents } from '../line/line.ts';
+import { pauseUntil } from '../line/route-pause.ts';
+import { PRIORITIES, type Priority } from '../line/ticket.ts';
 import { MEMORY_ACTIONS, type MemoryAction } from '../memory/pressure.ts';
-import { pauseUntil } from '../pacing/api-pause.ts';
 import { OBSTACLES, type Obstacle, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../recovery/history.ts';
 import type { Clock } from '../time/clock.ts';
 import { formatDuration } from '../time/duration.ts';
 import type { Logger } from './logger.ts';
 import type { Metrics } from './metrics.ts';
+import type { RequestRecord } from './request-record.ts';
 
 /** An outage under load would otherwise write a line for every request. */
 const WARNING_INTERVAL = 10_000;
@@ -19,20 +22,6 @@ export const STANDS_FOR = 30_000;
 const LOOKUPS = ['hit', 'waited', 'failed'] as const;
 const TEST_RESULTS = ['served', 'refused', 'unclear'] as const;
 
-/** One request of the app's, as the metrics, the access log and tracing see it. */
-export interface FinishedRequest {
-  readonly method: string;
-  readonly route: string;
-  readonly arrivedAt: number;
-  status: number;
-  attempts: number;
-  /** Time spent waiting for a token, a test call, a turn or a connection. Pauses before a retry are not part of it. */
-  waited: number;
-  /** The answer had begun, and did not reach its end. */
-  isCut: boolean;
-  readonly trace: { traceId: string } | undefined;
-}
-
 /** Something that keeps happening. It is logged as a warning only now and then. */
 interface Recurring {
   at: number;
@@ -43,6 +32,12 @@ interface Recurring {
 
 export const LEAK_ADVICE = 'Have the app use one HTTP client for all its calls, or close each client after use.';
 export const MEMORY_ADVICE = 'Raise the memory limit, or have the app read each answer as it comes.';
+export const GAVE_UP_ADVICE = "Send fewer requests, raise LI_RATE_LIMIT, or raise the app's time-out.";
+
+export function gaveUpDetail(longestWait: number): string {
+  const wasted = 'Three calls in a row were wasted: each app hung up before its answer, after a long wait for a turn.';
+  return `${wasted} A request that would wait over ${formatDuration(longestWait)} is now refused at once.`;
+}
 
 const NEAR_THE_LIMIT: Record<MemoryAction, string> = {
   close: "The app's connections are closed after their answer.",
@@ -51,7 +46,7 @@ const NEAR_THE_LIMIT: Record<MemoryAction, string> = {
 };
 
 /** Turns what an account's requests report into metrics and log lines. Nothing here comes from a query or a body. */
-export class RequestEvents {
+export class RequestEvents implements LineEvents {
   /** Counts that the status page shows too. `localLogins` are those at the sidecar's own `/token`. */
   readonly totals = { forwarded: 0, retries: 0, saved: 0, givenUp: 0, localLogins: 0 };
   /** The last time that each of the sidecar's own errors was given, and since when it has come without a break. */
@@ -62,6 +57,7 @@ export class RequestEvents {
   readonly memoryActions = new Map<MemoryAction, Recurring>();
 
   #pause: Recurring | undefined;
+  #gaveUp: Recurring | undefined;
   readonly #account: string;
   readonly #requestLevel: 'info' | 'debug';
   readonly #metrics: Metrics;
@@ -69,7 +65,7 @@ export class RequestEvents {
   readonly #clock: Clock;
 
   constructor(
-    { name: account, accessLog }: { name: string; accessLog: boolean },
+    { name: account, accessLog, rateLimit }: { name: string; accessLog: boolean; rateLimit: object | undefined },
     metrics: Metrics,
     log: Logger,
     clock: Clock,
@@ -87,14 +83,16 @@ export class RequestEvents {
     for (const result of LOOKUPS) metrics.lookups.inc({ account, result }, 0);
     for (const outcome of TEST_RESULTS) metrics.testCalls.inc({ account, outcome }, 0);
     for (const action of MEMORY_ACTIONS) metrics.memoryActions.inc({ account, action }, 0);
+    for (const priority of PRIORITIES) metrics.apiCalls.inc({ account, priority }, 0);
+    if (rateLimit) metrics.queueWait.zero({ account });
     metrics.saved.inc({ account }, 0);
     metrics.requests.inc({ account, method: 'GET', route: '/search', code: 200 }, 0);
     metrics.requestDuration.zero({ account, route: '/search' });
   }
 
   /** Of the request's headers, only the trace id in `traceparent` is used. */
-  request(request: FinishedRequest, headers: IncomingHttpHeaders): void {
-    const { method, route, status, arrivedAt, waited, attempts, isCut, trace } = request;
+  request(request: RequestRecord, headers: IncomingHttpHeaders): void {
+    const { method, route, priority, status, arrivedAt, waited, attempts, isCut, trace } = request;
     const account = this.#account;
     const duration = this.#clock.now() - arrivedAt;
     this.#metrics.requests.inc({ account, method, route, code: status });
@@ -105,7 +103,7 @@ export class RequestEvents {
     // A request that came without a trace has begun one, if tracing is on.
     const traceId = trace?.traceId ?? TRACEPARENT.exec(String(headers.traceparent))?.[1];
     const times = { ms: Math.round(duration), waitedMs: Math.round(waited) };
-    const line = { method, route, status, ...times, attempts, cut: isCut || undefined, traceId };
+    const line = { method, route, priority, status, ...times, attempts, cut: isCut || undefined, traceId };
     this.#log[this.#requestLevel](line, 'request');
   }
 
@@ -149,8 +147,21 @@ export class RequestEvents {
     this.#metrics.errors.inc({ account: this.#account, reason: code });
   }
 
-  paused(duration: number): void {
-    const detail = `${pauseUntil(this.#clock.wall() + duration)}.`;
+  turn(priority: Priority, sinceArrival: number): void {
+    if (priority === 'normal') this.#metrics.queueWait.observe({ account: this.#account }, sinceArrival / 1000);
+  }
+
+  called(priority: Priority): void {
+    this.#metrics.apiCalls.inc({ account: this.#account, priority });
+  }
+
+  appsGaveUp(longestWait: number): void {
+    const message = 'apps hang up after a long wait: the queue is kept short';
+    this.#gaveUp = this.#warnAgain(this.#gaveUp, gaveUpDetail(longestWait), message, { advice: GAVE_UP_ADVICE });
+  }
+
+  paused(route: string, duration: number): void {
+    const detail = `${pauseUntil(this.#clock.wall() + duration, route)}.`;
     // A long pause is news also when a short one has just been told.
     const last = duration < WARNING_INTERVAL ? this.#pause : undefined;
     this.#pause = this.#warnAgain(last, detail, 'the API asked for a pause', { advice: LOWER_THE_LIMIT });

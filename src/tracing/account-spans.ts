@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import { type Context, ROOT_CONTEXT, SpanKind, type Tracer, trace } from '@opentelemetry/api';
 import { parseTraceParent } from '@opentelemetry/core';
-import type { Spans } from '../exchange/context.ts';
 import type { AccountSettings } from '../settings/settings.ts';
+import type { Spans } from '../telemetry/request-record.ts';
 import type { Clock } from '../time/clock.ts';
 import type { TokenCallTrace } from '../token/endpoint.ts';
 import { markFailed, methodAttributes, serverAttributes, spanName } from './conventions.ts';

@@ -1,9 +1,9 @@
 import { type Attributes, ROOT_CONTEXT, type Span, SpanKind, type Tracer, trace } from '@opentelemetry/api';
 import { codeOf } from '../errors/error-code.ts';
 import { PROBLEMS } from '../errors/problem.ts';
-import type { RequestTrace, TracedCall } from '../exchange/context.ts';
 import type { Outcome } from '../recovery/outcome.ts';
-import type { FinishedRequest } from '../telemetry/request-events.ts';
+import type { RequestRecord, RequestTrace, TracedCall } from '../telemetry/request-record.ts';
+
 import { markFailed } from './conventions.ts';
 import type { TokenSpans } from './token-spans.ts';
 
@@ -55,12 +55,13 @@ export class RequestSpan implements RequestTrace {
     this.#errorCode = codeOf(error) in PROBLEMS ? codeOf(error) : 'internal_error';
   }
 
-  end({ status, isCut, arrivedAt, waited, attempts }: FinishedRequest, isAnswered: boolean): void {
+  end({ status, isCut, arrivedAt, waited, attempts, priority }: RequestRecord, isAnswered: boolean): void {
     for (const open of this.#openAttempts.keys()) this.#endAttempt(open);
     const span = this.#span;
     const code = this.#errorCode ?? (isCut ? this.#lastAttempt?.problem?.code : undefined);
     span.setAttributes({
       'http.response.status_code': isAnswered ? status : undefined,
+      'li_proxy.priority': priority,
       'li_proxy.attempts': attempts,
       'li_proxy.waited_ms': Math.round(waited),
       'li_proxy.error_code': code,

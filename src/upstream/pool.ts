@@ -24,7 +24,7 @@ interface Connection {
 }
 
 /**
- * The keep-alive connections to one origin. `ConnectionSlots` keeps their number down. Node's own agent keeps books for many
+ * The keep-alive connections to one origin. The line keeps their number down. Node's own agent keeps books for many
  * origins and resets a timer on every read and write: with this list in its place, a core serves 15% more requests.
  */
 export class Pool extends Agent {

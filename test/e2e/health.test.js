@@ -132,7 +132,9 @@ describe('the API', () => {
     expect(status).toMatchObject({ health: 'healthy', appAffected: false });
     expect(blamed(status)).toEqual({ vendor: 'notice' });
     expect(status.summary).toMatch(/^The API is slow, and takes 6(\.\d)?s to answer/);
-    expect((await sidecar.admin('/')).text).toMatch(/<h1>Healthy, but the API is slow.*Slow: 6(\.\d)?s/s);
+    expect((await sidecar.admin('/')).text).toMatch(
+      /<h1>Healthy, but the API is slow.*Slow\..*began within <b>6(\.\d)?s/s,
+    );
     expect((await gauges(sidecar, 'api_slow', 'api_response_seconds')).map(Math.floor)).toEqual([1, 6]);
 
     api.onRequest = accept;

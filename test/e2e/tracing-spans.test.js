@@ -40,6 +40,7 @@ test("a request continues the app's trace, with a child for its attempt, and its
     ...common,
     'http.route': '/documents/:id',
     'client.address': '127.0.0.1',
+    'li_proxy.priority': 'normal',
     'li_proxy.attempts': 1,
     'li_proxy.waited_ms': 0,
   });

@@ -122,8 +122,9 @@ test("a replica's tickets keep their order in the line, however late each reache
   const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost') };
   const clock = fakeClock();
   const budget = new SharedBudget({ link, settings, rates: [{ count: 1, window: 1000 }], clock });
-  await budget.ask({ id: 2, arrivedAt: 0 }, false);
+  const ticket = { priority: 'normal', route: '/search', arrivedAt: 0 };
+  await budget.ask({ id: 2, ticket }, false);
   // Time passes for Redis and not for the replica, as when a command is held up on its way.
   await sleep(20);
-  expect(await budget.ask({ id: 1, arrivedAt: 0 }, true)).toEqual({ wait: 0, pause: 0 });
+  expect(await budget.ask({ id: 1, ticket }, true)).toEqual({ wait: 0, pause: 0 });
 });

@@ -48,7 +48,7 @@ describe('rights', () => {
     api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
     await replicas[0].call('/');
     api.onRequest = accept;
-    await until(() => redis.keys('hold').length > 0);
+    await until(() => redis.keys('pauses').length > 0);
     expect((await replicas[1].call('/')).json.code).toBe('rate_limited');
 
     await gaugesAre(1, [...slow.replicas, ...replicas]);

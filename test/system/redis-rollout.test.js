@@ -9,13 +9,14 @@ import { launch, SIMULATOR_CREDENTIALS } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
 import { accept, runSimulator, scriptedApi } from '../support/upstreams.js';
 import { until } from '../support/wait.js';
+import { JOB, PERSON, searchBesideJob } from './support/crawl.js';
 import { manualAcl } from './support/manual-acl.js';
 import { output, readSource } from './support/programs.js';
 import { AMPLE, FIVE_A_MINUTE, loginsAfterRevocation, SHARED, spend, startReplicas } from './support/sharing.js';
 
 import.meta.jest.setTimeout(180_000);
 
-const RELEASES = ['fb777fc', '1959f8c', '9be4148'];
+const RELEASES = ['fb777fc', '1959f8c', '9be4148', 'c92ee04'];
 
 /** Builds a commit with its own libraries, and returns a way to start it. */
 async function buildRelease(commit) {
@@ -57,15 +58,17 @@ test.each(RELEASES)('replicas of the release %s and new ones act as one', async 
 
     const simulator = await runSimulator();
     expect(await loginsAfterRevocation(simulator, await startBoth(simulator, AMPLE))).toBe(1);
-
-    const busy = await scriptedApi((_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end());
-    const [first, second] = await startBoth(busy, AMPLE);
-    const holds = redis.keys('hold').length;
-    await call(first.url);
-    busy.onRequest = accept;
-    await until(() => redis.keys('hold').length > holds);
-    expect((await call(second.url)).json.code).toBe('rate_limited');
   }
+
+  const busy = await scriptedApi((_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end());
+  const [old, fresh] = [await starters[0](busy, AMPLE), await startNew(busy, AMPLE)];
+  await call(`${old.url}/documents/1`);
+  busy.onRequest = accept;
+  await until(() => redis.keys('hold').length);
+  for (const path of ['/search', '/other']) expect((await fresh.call(path)).json.code).toBe('rate_limited');
+
+  const api = await scriptedApi();
+  expect(await searchBesideJob(api, await starters[0](api, PERSON), await startNew(api, JOB))).toBeLessThanOrEqual(2);
 });
 
 test('a token and a used budget, as the first release stored them, are found and understood', async () => {
@@ -87,5 +90,6 @@ test('a token and a used budget, as the first release stored them, are found and
   afterwards(() => fleet.link.stop());
   await fleet.link.start();
   expect((await store.look()).token).toMatchObject({ token: 'made-up-token', lifetime: 3_600_000 });
-  expect((await budget.ask({ id: 1, arrivedAt: systemClock.now() }, true)).wait).toBeGreaterThan(0);
+  const ticket = { priority: 'normal', route: '/search', arrivedAt: systemClock.now() };
+  expect((await budget.ask({ id: 1, ticket }, true)).wait).toBeGreaterThan(0);
 });

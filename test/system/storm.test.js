@@ -1,6 +1,9 @@
+import { runStorm } from '../../src/simulator/storm.ts';
+import { afterwards } from '../support/cleanup.js';
 import { call } from '../support/http.js';
-import { launchCli, spawnSimulator } from '../support/processes.js';
-import { until } from '../support/wait.js';
+import { launchCli, spawnSidecar, spawnSimulator } from '../support/processes.js';
+import { runSimulator } from '../support/upstreams.js';
+import { sleep, times, until } from '../support/wait.js';
 
 // Long enough for each of the storm's five kinds of trouble, and for the recovery from the last.
 test('no search fails in the storm, and the vendor is spared', async () => {
@@ -13,6 +16,42 @@ test('no search fails in the storm, and the vendor is spared', async () => {
   expect(Number(callsForEach)).toBeLessThanOrEqual(1.5);
   expect(Number(tokenCalls)).toBeLessThanOrEqual(18);
   expect(code).toBe(0);
+}, 60_000);
+
+test('through the storm, li_proxy_api_calls_total is what the API counts', async () => {
+  const simulator = await runSimulator({ seed: 7 });
+  const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: simulator.url, LI_RATE_LIMIT: '200/s' });
+  await sidecar.ready();
+  // Nobody can know whether a call that is on its way as the port closes was read. So the port closes once none is.
+  let [isQuiet, gusts] = [false, 0];
+  const closePort = simulator.closePort.bind(simulator);
+  simulator.closePort = async (seconds) => {
+    isQuiet = true;
+    await until(async () => (await sidecar.metric('li_proxy_requests_in_flight')) === 0);
+    closePort(seconds);
+    await until(async () => (await sidecar.metric('li_proxy_upstream_connections')) === 0);
+    isQuiet = false;
+  };
+  const calm = new AbortController();
+  afterwards(() => calm.abort());
+  runStorm(simulator, calm.signal, () => gusts++);
+  await times(4, async (app) => {
+    const headers = app === 0 ? { Priority: 'u=7' } : {};
+    for (let turn = 1; gusts < 5 || simulator.behaviour.tokenStatus; turn++) {
+      if (!isQuiet) await call(sidecar.url + (turn % 20 ? '/search' : '/documents/forbidden'), { headers });
+      await sleep(50);
+    }
+  });
+  for (const [name, labels] of [
+    ['retries', { reason: 'connect' }],
+    ['retries', { reason: 'unavailable' }],
+    ['replays'],
+    ['test_calls'],
+  ]) {
+    expect(await sidecar.metric(`li_proxy_${name}_total`, labels)).toBeGreaterThan(0);
+  }
+  await sleep(500);
+  expect(await sidecar.metric('li_proxy_api_calls_total')).toBe(simulator.counts.apiCalls);
 }, 60_000);
 
 test('the simulator runs the storm alone, for an app of your own', async () => {

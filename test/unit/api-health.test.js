@@ -16,8 +16,8 @@ async function startHealth(vendor = {}) {
   const tests = [];
   const make = () =>
     new Promise((resolve) => tests.push(clock.now()) && vendor.test && resolve({ outcome: vendor.test }));
-  const { hasToken = true, areUsable = true } = vendor;
-  const caller = { keeper: { current: () => (hasToken ? {} : undefined) }, testCalls: { areUsable, make } };
+  const { hasToken = true, isUsable = true } = vendor;
+  const caller = { keeper: { current: () => (hasToken ? {} : undefined) }, tester: { isUsable, test: make } };
   /** One such failure a second. */
   const failFor = async (seconds, outcome) => {
     for (let second = 0; second < seconds; second++) await clock.advance(1000, health.failed(outcome, caller));
@@ -31,7 +31,7 @@ test.each([
   ['an app that hangs up', { kind: 'abandoned' }],
   ['a 404', answered(404)],
 ])('%s is no trouble', async (_what, outcome) => {
-  const { health, failFor } = await startHealth({ areUsable: false });
+  const { health, failFor } = await startHealth({ isUsable: false });
   await failFor(8, outcome);
   expect(health).toMatchObject({ state: 'unknown', trouble: undefined });
 });
@@ -48,11 +48,11 @@ test.each([
   ['nothing reached the API', NOT_SENT, {}],
   ['the API answers 429', answered(429), {}],
   ['there is no token', answered(503), { hasToken: false }],
-  ['the test path is off', answered(503), { areUsable: false }],
+  ['the test path is off', answered(503), { isUsable: false }],
 ])('it is failing, and for long, without a test call when %s', async (_when, outcome, vendor) => {
   const { health, tests, failFor } = await startHealth(vendor);
   await failFor(7, outcome);
-  expect(health).toMatchObject({ state: 'failing', isLasting: true });
+  expect(health).toMatchObject({ state: 'failing', hasOutlastedWindow: true });
   expect(tests).toEqual([]);
 });
 
@@ -69,15 +69,15 @@ test('one failure makes no test call, and many make one', async () => {
 test('trouble is not lasting while the test call is out, or once it has turned into refusals', async () => {
   const waiting = await startHealth();
   await waiting.failFor(8, answered(503));
-  expect(waiting.health).toMatchObject({ isLasting: false });
+  expect(waiting.health).toMatchObject({ hasOutlastedWindow: false });
   const refused = await startHealth({ test: REFUSED });
   await refused.failFor(2, answered(503));
   await refused.failFor(6, REFUSED);
-  expect(refused.health).toMatchObject({ state: 'failing', isLasting: false });
+  expect(refused.health).toMatchObject({ state: 'failing', hasOutlastedWindow: false });
 });
 
 test('silence counts from when it began', async () => {
-  const { clock, health, failFor } = await startHealth({ areUsable: false });
+  const { clock, health, failFor } = await startHealth({ isUsable: false });
   await clock.advance(10_000);
   await failFor(2, { kind: 'failed', trouble: TROUBLE, silentSince: 1000 });
   expect(health).toMatchObject({ state: 'failing', troubleSince: 1000 });

@@ -1,8 +1,8 @@
 // Every parser of the project's own, on odd and long inputs. For a longer run: FUZZ=50 npm test -- fuzz
 import { X509Certificate } from 'node:crypto';
 import { Problem } from '../../src/errors/problem.ts';
-import { withCors } from '../../src/exchange/cors-fields.ts';
-import { answerFields, requestFields, trailersOf } from '../../src/exchange/headers.ts';
+import { withCors } from '../../src/messages/cors-fields.ts';
+import { answerFields, requestFields, trailersOf } from '../../src/messages/headers.ts';
 import { basePathOf } from '../../src/net/hosts.ts';
 import { bypassesProxy } from '../../src/net/no-proxy.ts';
 import { retryAfterOf } from '../../src/net/retry-after.ts';

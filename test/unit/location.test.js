@@ -1,4 +1,4 @@
-import { answerFields } from '../../src/exchange/headers.ts';
+import { answerFields } from '../../src/messages/headers.ts';
 
 function relocated(api, location, appHost) {
   const answer = { rawHeaders: ['Location', location], headers: { location } };

@@ -17,6 +17,8 @@ const LAST_LOGIN = { act: 'last login', limit: 1000 };
 const gaveUp = (obstacle) => ({ act: 'answer', gaveUp: obstacle });
 const replay = (reason) => ({ act: 'send', reason });
 const retry = (reason) => ({ act: 'send', reason, isRetry: true });
+const throttled = (count) => ({ past: repeat(count, replay('rate_limited')) });
+const delayed = (delay) => ({ ...replay('rate_limited'), delay });
 const pause = (limit, reason = 'unavailable') => ({ act: 'pause', reason, limit });
 const repeat = (count, step) => Array(count).fill(step);
 
@@ -30,6 +32,7 @@ function decide(outcome, { past = [], just = outcome === REFUSED ? ['catch up'] 
     canSendAgain: true,
     window: 5000,
     timeLeft: 5000,
+    timeLeftInLine: 65_000,
     retries: 'free',
     logins: { state: 'fine', nextIn: 1e6, ...logins },
     refusal: outcome === REFUSED ? { verdict: 'test skipped', isRenewalDue: true, ...refusal } : undefined,
@@ -78,10 +81,10 @@ test.each([
   ['a 503 without budget', answered(503), { retries: 'spent' }, gaveUp('budget')],
   ['a 503 while others use the budget', answered(503), { ...PAUSED, retries: 'all in use' }, pause(600)],
   ['the same at the end', answered(503), { ...PAUSED, retries: 'all in use', timeLeft: 90 }, gaveUp('window')],
-  ['a 503 in lasting trouble', answered(503), { isLasting: true }, gaveUp('lasting')],
+  ['a 503 in lasting trouble', answered(503), { isHopeless: true }, gaveUp('lasting')],
   ["a 503, when another's retry has just failed", answered(503), { ...PAUSED, ...OTHERS }, pause(600)],
   ['the same at the end', answered(503), { ...PAUSED, ...OTHERS, timeLeft: 90 }, retry('unavailable')],
-  ['the same in lasting trouble', answered(503), { ...PAUSED, ...OTHERS, isLasting: true }, gaveUp('lasting')],
+  ['the same in lasting trouble', answered(503), { ...PAUSED, ...OTHERS, isHopeless: true }, gaveUp('lasting')],
   [
     'the same while it takes up a connection',
     answered(503),
@@ -105,15 +108,23 @@ test.each([
   ['a 429 with one that fits', answered(429, 1000), {}, pause(1150, 'throttled')],
   ['the same to a POST', answered(429, 1000), POST, pause(1150, 'throttled')],
   ['a 429 to a POST under a rate limit', answered(429, undefined, true), POST, replay('rate_limited')],
-  ['a second one', answered(429, 0, true), { past: [replay('rate_limited')] }, replay('rate_limited')],
-  ['a fifth one', answered(429, 0, true), { past: repeat(4, replay('rate_limited')) }, pause(150, 'rate_limited')],
+  ['a second one', answered(429, undefined, true), throttled(1), delayed(1000)],
+  ['a second one that names its wait', answered(429, 7000, true), throttled(1), delayed(7000)],
+  ['a sixth one', answered(429, undefined, true), throttled(5), delayed(16_000)],
+  [
+    'the same with little time left',
+    answered(429, undefined, true),
+    { ...throttled(5), timeLeftInLine: 8000 },
+    delayed(6000),
+  ],
+  ['a seventh one', answered(429, 0, true), throttled(6), gaveUp('budget')],
 
   ['no token yet', NO_TOKEN, {}, { act: 'fetch token' }],
   ['a token that has come', NO_TOKEN, { ...FETCHED, hasNewerToken: true }, { act: 'send' }],
   ['no token, and a login soon', NO_TOKEN, { logins: FAILING }, AWAIT],
   ['no token, and a login past the window', NO_TOKEN, { logins: FAILING, timeLeft: 400 }, gaveUp('window')],
   ['the same if it may come early', NO_TOKEN, { logins: { ...FAILING, mayHasten: true }, timeLeft: 100 }, LAST_LOGIN],
-  ['no token for long', NO_TOKEN, { logins: { ...FAILING, isLasting: true } }, gaveUp('lasting')],
+  ['no token for long', NO_TOKEN, { logins: { ...FAILING, failingFor: 5001 } }, gaveUp('lasting')],
   ['no token with retries off', NO_TOKEN, { ...OFF, ...FETCHED, logins: FAILING }, ANSWER],
   ['rejected credentials', NO_TOKEN, { ...FETCHED, logins: { state: 'rejected', nextIn: 500 } }, ANSWER],
 
@@ -148,7 +159,12 @@ test.each([
   ['the same with retries off', REFUSED, { ...OFF, ...RENEWED, logins: FAILING }, ANSWER],
   ['a refusal of a brand-new token', REFUSED, BRAND_NEW, replay('previous_token')],
   ['the same with retries off', REFUSED, { ...OFF, ...BRAND_NEW }, RENEW],
-  ['the same when it would take a pause', REFUSED, { past: repeat(4, replay('rate_limited')), ...BRAND_NEW }, RENEW],
+  [
+    'the same when it would take a pause',
+    REFUSED,
+    { past: repeat(4, replay('stale_connection')), ...BRAND_NEW },
+    RENEW,
+  ],
   ['a refusal of the previous token too', REFUSED, { past: [replay('previous_token')], ...BRAND_NEW }, RENEW],
   [
     'a refusal that a new token did not cure, without a test path',
@@ -180,7 +196,7 @@ test.each([
   ['the same while logins fail', REFUSED, { ...DEAD, logins: FAILING }, AWAIT],
   ['the same with rejected credentials', REFUSED, { ...DEAD, logins: { state: 'rejected' } }, ANSWER],
   ['the same with retries off', REFUSED, { ...OFF, ...DEAD }, ANSWER],
-  ['the same when it has lasted', REFUSED, { ...DEAD, isLasting: true }, gaveUp('lasting')],
+  ['the same when it has lasted', REFUSED, { ...DEAD, isHopeless: true }, gaveUp('lasting')],
   ['the same as the window closes', REFUSED, { ...DEAD, timeLeft: 90 }, LAST_LOGIN],
   ['the same after its last login', REFUSED, { ...DEAD, past: ['last login'], timeLeft: 50 }, gaveUp('window')],
 

@@ -1,7 +1,7 @@
 // Draws the vendor, its faults and the traffic at random, and holds the sidecar to what the model knows to be true.
 import fc from 'fast-check';
 import { SEEDED } from '../support/fake-clock.js';
-import { modelledSidecar, QUEUE_TIMEOUT, WINDOW } from '../support/vendor-model.js';
+import { modelledSidecar, QUEUE_TIMEOUT, WINDOW } from '../support/modelled-sidecar.js';
 
 const FAULTS = ['connect', 'reset', 408, 502, 503, 520, 'token', 'deadTokens', 'refuseAll'];
 /** The kinds of request. Those that are broken always get the same failure. */
@@ -30,6 +30,11 @@ const LIMITED = {
   perSecond: fc.constantFrom(undefined, 25),
 };
 const vendors = fc.record(PLAIN);
+/** Limits that the traffic fits in, though a crowd has to queue. */
+const FITTING = {
+  rateLimit: fc.constantFrom(undefined, '30/s', '50/s,1000/min'),
+  connections: fc.constantFrom(20, 256),
+};
 const anyVendors = fc.record({ ...PLAIN, ...SLOW, ...LIMITED });
 
 /** Faults that overlap at random within `span`, and traffic from one request in five seconds to crowds at once. */
@@ -93,8 +98,8 @@ async function live(traits, spells, span) {
     for (const [cost, most] of Object.entries(MOST)) expect(request).toHaveAtMost(cost, most);
     // A token that comes within a second after the window is still tried, and its refusal is asked about.
     const longest = WINDOW + 1000 + 5 * slowestCall + 2 * (traits.loginTime ?? 0);
-    expect(request).toHaveAtMost('took', longest + (traits.rateLimit ? 2 * QUEUE_TIMEOUT : 0));
-    expect(request).toHaveAtMost('pausedUntil', request.startedAt + WINDOW + 1000);
+    expect(request).toHaveAtMost('took', longest + (traits.rateLimit ? QUEUE_TIMEOUT : 0));
+    expect(request).toHaveAtMost('pausedUntil', (request.firstTurnAt ?? request.arrivedAt) + WINDOW + 1000);
   }
   const { tokenCalls, apiCalls, testCalls } = vendor;
   const faults = spells.flatMap((each) => each.faults);
@@ -164,17 +169,17 @@ const CLOSED_AMONG_BROKEN = [
   [spellOf(60, ['unavailable', 'closed', 'unavailable', 'open', 'unavailable'])],
 ];
 
-test('any mix of faults that is over within 4.5 s costs no open document', async () => {
+test('any mix of faults that is over within 4.5 s costs no open document, also under a rate limit', async () => {
   let misjudged = 0;
   const spells = fc.array(spell(4500), { minLength: 1, maxLength: 3 });
-  const property = fc.asyncProperty(vendors, spells, async (traits, spells) => {
+  const property = fc.asyncProperty(fc.record({ ...PLAIN, ...FITTING }), spells, async (traits, spells) => {
     const { requests, lost, log } = await live(traits, spells, 4500);
     // Refusals that begin just as an untried test path is checked make it look closed. That has to be rare.
     if (log.includes('useless path')) return void misjudged++;
     expect(lost).toEqual([]);
     for (const request of requests.filter(({ kind, isCalm }) => kind === 'closed' && isCalm)) {
       expect(request).toMatchObject({ status: 401 });
-      expect(request).toHaveAtMost('took', 250 + 7 * traits.callTime);
+      if (!traits.rateLimit) expect(request).toHaveAtMost('took', 250 + 7 * traits.callTime);
     }
   });
   await fc.assert(property, { ...RUNS, examples: RARE_MIXES });

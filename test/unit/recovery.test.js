@@ -1,4 +1,5 @@
-import { CALL_TIME, modelledSidecar, TEST_PATH, WINDOW } from '../support/vendor-model.js';
+import { CALL_TIME, modelledSidecar, WINDOW } from '../support/modelled-sidecar.js';
+import { TEST_PATH } from '../support/vendor-model.js';
 
 const statuses = (requests) => [...new Set(requests.map(({ status }) => status))];
 const slowest = (requests) => Math.max(...requests.map(({ took }) => took));
@@ -451,7 +452,7 @@ describe('what is reported of a request', () => {
     fail(503, 100);
     const request = start('/search');
     await clock.advance(1000);
-    request.hasHungUp = true;
+    request.hangUp();
     await clock.advance(WINDOW);
     expect(request).not.toHaveProperty('obstacle');
   });
@@ -461,7 +462,7 @@ describe('what is reported of a request', () => {
     fail(503, 100);
     const request = start('/search');
     await clock.advance(100);
-    request.hasHungUp = true;
+    request.hangUp();
     await clock.advance(WINDOW);
     expect(request).toMatchObject({ sends: 1, reasons: [] });
   });

@@ -41,7 +41,7 @@ async function startJudge(options) {
   const test = async (status) => {
     tests.next = status;
     await clock.advance(10);
-    await judge.testCalls.make(token, 0);
+    await judge.tester.test(token, 0);
   };
   return { clock, keeper, token, judge, blamed, tests, call, test };
 }
@@ -138,7 +138,7 @@ describe('the test path', () => {
     const { judge, call, test } = await startJudge();
     await test(401);
     await call(200);
-    expect(judge).toMatchObject({ isDead: false, testCalls: { areUsable: false } });
+    expect(judge).toMatchObject({ isDead: false, tester: { isUsable: false } });
   });
 
   test.each([
@@ -148,14 +148,14 @@ describe('the test path', () => {
     const { judge, call, test } = await startJudge();
     for (const status of statuses) await test(status);
     await call(200);
-    expect(judge.testCalls).toMatchObject({ areUsable: true });
+    expect(judge.tester).toMatchObject({ isUsable: true });
   });
 
   test.each(['abandoned', 'no token'])('is not blamed for checks that end as %s', async (kind) => {
     const { clock, judge, call, test } = await startJudge();
     await test({ kind });
     for (let second = 0; second < 20; second++) await clock.advance(1000, await call(200));
-    expect(judge.testCalls).toMatchObject({ areUsable: true });
+    expect(judge.tester).toMatchObject({ isUsable: true });
   });
 
   test('that fails is not checked for every request that is served', async () => {

@@ -4,7 +4,7 @@ interface Watched {
   /** When it began to wait for the API's answer. Undefined once that has begun. */
   readonly waitingSince: number | undefined;
   /** Its place in the watchdog's list. */
-  slot: number;
+  watchdogIndex: number;
   /** Another `step` of time has passed. */
   tick(step: number): void;
 }
@@ -22,15 +22,15 @@ export class Watchdog {
   }
 
   add(call: Watched): void {
-    call.slot = this.#calls.push(call) - 1;
+    call.watchdogIndex = this.#calls.push(call) - 1;
     this.#timer ??= setInterval(() => this.#tick(), this.step).unref();
   }
 
   remove(call: Watched): void {
     const last = this.#calls.pop() as Watched;
     if (last === call) return;
-    last.slot = call.slot;
-    this.#calls[call.slot] = last;
+    last.watchdogIndex = call.watchdogIndex;
+    this.#calls[call.watchdogIndex] = last;
   }
 
   /** How many calls have been waiting for their answer since before `moment`. */

@@ -7,8 +7,8 @@ const CHECK_GAP = { shortest: 500, longest: 60_000 };
 /** Trouble at the vendor that is shorter than this must not make the path count as useless. */
 const PATIENCE = 6000;
 
-export interface TestCallsOptions {
-  /** Undefined when LI_TEST_PATH is off. In the rate limit's queue, it stands where a request of that arrival would. */
+export interface TesterOptions {
+  /** Undefined when LI_TEST_PATH is off. In the line, it stands where a request of that arrival would. */
   call: ((token: Token, arrivedAt: number) => Promise<Outcome>) | undefined;
   clock: Clock;
   onOutcome(outcome: Outcome): void;
@@ -23,24 +23,24 @@ type Path = { state: 'untried' | 'works' } | { state: 'doubted' | 'useless'; sin
 /** Only a success counts. A server may give a 404 or a redirect without looking at the token. */
 export const isGood = (outcome: Outcome): boolean => isServed(outcome) && outcome.status < 300;
 
-/** One subsite's test calls: a GET of LI_TEST_PATH, which should always work. It also checks that it does. */
-export class TestCalls {
+/** Decides when one subsite makes a test call: a GET of LI_TEST_PATH, which should always work. It also checks that it does. */
+export class TokenTester {
   last: Test | undefined;
 
-  readonly #options: TestCallsOptions;
+  readonly #options: TesterOptions;
   #inFlight: Promise<Test> | undefined;
   #path: Path = { state: 'untried' };
 
-  constructor(options: TestCallsOptions) {
+  constructor(options: TesterOptions) {
     this.#options = options;
   }
 
-  get areUsable(): boolean {
+  get isUsable(): boolean {
     return this.#options.call !== undefined && this.#path.state !== 'useless';
   }
 
   /** Joins the call in flight if there is one, so the result may be about another token or an earlier moment. */
-  make(token: Token, arrivedAt: number, isCheck = false): Promise<Test> {
+  test(token: Token, arrivedAt: number, isCheck = false): Promise<Test> {
     this.#inFlight ??= this.#call(token, arrivedAt, isCheck);
     return this.#inFlight;
   }
@@ -52,17 +52,17 @@ export class TestCalls {
   checkPath({ token, sentAt }: Answer): void {
     if (!this.last || isGood(this.last.outcome)) return;
     const checkAt = 'checkAt' in this.#path ? this.#path.checkAt : 0;
-    if (sentAt >= Math.max(this.last.endedAt, checkAt)) void this.make(token, sentAt, true);
+    if (sentAt >= Math.max(this.last.endedAt, checkAt)) void this.test(token, sentAt, true);
   }
 
   async #call(token: Token, arrivedAt: number, isCheck: boolean): Promise<Test> {
     const { call, clock, onOutcome, onUselessPath } = this.#options;
     const outcome = (await call?.(token, arrivedAt)) ?? { kind: 'abandoned' };
-    const wasUsable = this.areUsable;
+    const wasUsable = this.isUsable;
     this.#inFlight = undefined;
     this.last = { token, outcome, endedAt: clock.now() };
     this.#path = pathAfter(this.#path, this.last, isCheck);
-    if (wasUsable && !this.areUsable) onUselessPath();
+    if (wasUsable && !this.isUsable) onUselessPath();
     onOutcome(outcome);
     return this.last;
   }

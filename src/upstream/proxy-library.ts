@@ -4,7 +4,7 @@ import type { Stream } from 'node:stream';
 import { createProxyMiddleware, proxyEventsPlugin } from 'http-proxy-middleware';
 import type { Limits } from '../limits.ts';
 import { basePathOf } from '../net/hosts.ts';
-import type { Destination } from '../upstream/destinations.ts';
+import type { Destination } from './destinations.ts';
 
 /**
  * The only file that knows http-proxy-middleware. Read it first when you upgrade that library or httpxy.

@@ -1,0 +1,47 @@
+import type { RedisLink } from '../fleet/redis-link.ts';
+import type { Line } from '../line/line.ts';
+import type { RateLimit } from '../line/rate-limit.ts';
+import type { ApiHealth } from '../recovery/api-health.ts';
+import type { TokenJudge } from '../recovery/token-judge.ts';
+import type { FileState } from '../settings/follow-files.ts';
+import type { AccountSettings } from '../settings/settings.ts';
+import type { ApiSpeed } from '../telemetry/api-speed.ts';
+import type { RequestEvents } from '../telemetry/request-events.ts';
+import type { Clock } from '../time/clock.ts';
+import type { Renewal, TokenKeeper } from '../token/keeper.ts';
+
+/** The fields of a part, read-only. Of its methods it has only those in `Questions`, which change nothing. */
+type Facts<Part, Questions extends keyof Part = never> = Pick<Part, Questions> & {
+  readonly [Key in keyof Part as Part[Key] extends (...args: never[]) => unknown ? never : Key]: Part[Key];
+};
+
+/** All that the admin port sees of the sidecar. Through this it can change nothing. */
+export interface SidecarView {
+  readonly clock: Omit<Clock, 'after'>;
+  readonly startedAt: number;
+  readonly isStopping: boolean;
+  /** Absent when Redis is not in use. */
+  readonly redis: Facts<RedisLink> | undefined;
+  readonly files: readonly FileState[];
+  readonly accounts: readonly AccountView[];
+}
+
+export interface AccountView {
+  readonly settings: Readonly<AccountSettings>;
+  readonly clock: Omit<Clock, 'after'>;
+  /** One for each subsite. The default subsite's comes first. */
+  readonly judges: readonly SubsiteView[];
+  /** The last few, newest first; `at` is on the wall clock. */
+  readonly renewals: readonly (Renewal & { subsite: string; at: number })[];
+  readonly health: Facts<ApiHealth>;
+  readonly speed: Facts<ApiSpeed>;
+  readonly line: Omit<Facts<Line, 'shortenedFor'>, 'rateLimit'> & { readonly rateLimit: Facts<RateLimit> | undefined };
+  readonly events: Facts<RequestEvents>;
+  readonly inFlight: { readonly count: number };
+  readonly pool: { readonly open: number };
+  readonly memoryUsed: { readonly replays: number };
+}
+
+export interface SubsiteView extends Readonly<Pick<TokenJudge, 'tokenState' | 'allTokensRefused'>> {
+  readonly keeper: Facts<TokenKeeper, 'current'>;
+}

@@ -1,0 +1,77 @@
+import { Problem } from '../errors/problem.ts';
+import type { Clock } from '../time/clock.ts';
+import { formatDuration } from '../time/duration.ts';
+import { Patience } from './patience.ts';
+import { pauseUntil } from './route-pause.ts';
+import type { Entry, Priority } from './ticket.ts';
+
+/** An expected wait is the least that it can be. Those who join leave room for that, or they would be refused late. */
+const SHARE_OF_PATIENCE = 0.9;
+const NEVER = Number.POSITIVE_INFINITY;
+
+const USED_UP: Record<Priority, string> = {
+  normal: 'LI_RATE_LIMIT is used up',
+  background: 'LI_RATE_LIMIT is used up for background requests',
+};
+
+/** How long someone may stand in line, and the refusal for one who would stand there longer. */
+export class Deadlines {
+  readonly patience: Record<Priority, Patience>;
+  /** No turn is waited for past this time, once the sidecar is stopping. */
+  closesAt = NEVER;
+  /** When a connection was last handed out. */
+  movedAt = 0;
+
+  readonly #longestStandstill: number;
+  readonly #clock: Clock;
+
+  constructor(longestStandstill: number, clock: Clock) {
+    this.patience = { normal: new Patience(clock), background: new Patience(clock) };
+    this.#longestStandstill = longestStandstill;
+    this.#clock = clock;
+  }
+
+  /** The next moment at which the entry's wait may have to end or begin. Undefined when all of them have passed. */
+  nextFor(entry: Entry): number | undefined {
+    const { notBefore = 0, deadline } = entry.ticket;
+    const now = this.#clock.now();
+    const ahead = [notBefore, deadline, this.#forConnection(entry)].filter((time) => time > now);
+    return ahead.length > 0 ? Math.min(...ahead) : undefined;
+  }
+
+  /** For an entry that has to `wait` for the rate limit, of which `pause` is the API's. Undefined if it may. */
+  refuseWait({ ticket, joinedAt }: Entry, wait: number, pause: number): Problem | undefined {
+    const { priority, route, deadline } = ticket;
+    const turnAt = this.#clock.now() + wait;
+    const longest = this.#longestWait(priority);
+    const refuse = (why: string): Problem => {
+      const cause = pause > wait / 2 ? pauseUntil(this.#clock.wall() + pause, route) : USED_UP[priority];
+      const detail = `${cause}. This request's turn is ${formatDuration(wait)} away, ${why}.`;
+      return new Problem('rate_limited', detail, { retryAfter: wait });
+    };
+    if (wait <= 0) return undefined;
+    if (turnAt > joinedAt + longest || wait > SHARE_OF_PATIENCE * longest) {
+      this.patience[priority].refusedSomeone();
+      return refuse('and apps have been hanging up after such waits');
+    }
+    if (turnAt > deadline) return refuse('past LI_QUEUE_TIMEOUT');
+    return turnAt > this.closesAt ? refuse('and the sidecar is stopping') : undefined;
+  }
+
+  /** For an entry that finds every connection busy. Undefined if it may go on waiting. */
+  refuseBusy(entry: Entry): Problem | undefined {
+    const now = this.#clock.now();
+    if (now < this.#forConnection(entry)) return undefined;
+    const detail = `No connection to the API came free for ${formatDuration(now - entry.joinedAt)}: all of LI_MAX_CONNECTIONS are busy with long answers, or with apps that read slowly.`;
+    return new Problem('overloaded', detail, { retryAfter: 1000 });
+  }
+
+  #forConnection({ ticket: { priority, connectionDeadline = NEVER }, joinedAt }: Entry): number {
+    const stuckAt = Math.max(joinedAt, this.movedAt) + this.#longestStandstill;
+    return Math.min(connectionDeadline, stuckAt, joinedAt + this.#longestWait(priority), this.closesAt);
+  }
+
+  #longestWait(priority: Priority): number {
+    return this.patience[priority].learned?.longestWait ?? NEVER;
+  }
+}

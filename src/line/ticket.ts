@@ -1,0 +1,31 @@
+export const PRIORITIES = ['normal', 'background'] as const;
+export type Priority = (typeof PRIORITIES)[number];
+
+/** What a request or a test call shows when it asks for a turn. Times are on the monotonic clock. */
+export interface Ticket {
+  readonly priority: Priority;
+  /** A pause that the API asks for holds one route. */
+  readonly route: string;
+  /** A request that is sent again shows its first arrival, and so keeps its place. */
+  readonly arrivedAt: number;
+  /** It does not wait past this time for the rate limit or a pause. */
+  readonly deadline: number;
+  /** Nor past this one for a connection. Without it, it waits for as long as connections keep coming free. */
+  readonly connectionDeadline?: number;
+  /** It wants no turn before this time. */
+  readonly notBefore?: number;
+  /** It has had a 429 before, so another one says more about this request than about its route. */
+  readonly wasThrottled?: boolean;
+}
+
+/** A ticket that the line has taken in. */
+export interface Entry {
+  readonly ticket: Ticket;
+  /** Orders tickets that arrived together. */
+  readonly id: number;
+  readonly joinedAt: number;
+}
+
+/** How many of each priority go before a ticket. */
+export type Ahead = Record<Priority, number>;
+export const NOBODY: Ahead = { normal: 0, background: 0 };

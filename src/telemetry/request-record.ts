@@ -1,0 +1,46 @@
+import type { IncomingMessage } from 'node:http';
+import type { Problem } from '../errors/problem.ts';
+import type { Priority } from '../line/ticket.ts';
+import type { Outcome } from '../recovery/outcome.ts';
+
+/**
+ * One request of the app's, filled in as it goes, for the metrics, the access log and tracing. Express hands it from
+ * step to step as `res.locals.record`.
+ */
+export interface RequestRecord {
+  readonly method: string;
+  readonly route: string;
+  readonly priority: Priority;
+  readonly arrivedAt: number;
+  status: number;
+  attempts: number;
+  /** Time spent waiting for a token, a test call or a turn. Pauses before a retry are not part of it. */
+  waited: number;
+  /** The answer had begun, and did not reach its end. */
+  isCut: boolean;
+  readonly trace: RequestTrace | undefined;
+}
+
+/** What a span reads of an `Attempt`. */
+export interface TracedCall {
+  readonly outcome: Promise<Outcome>;
+  readonly answer: IncomingMessage | undefined;
+  readonly problem: Problem | undefined;
+}
+
+export interface Spans {
+  /** Undefined when the request is not sampled. */
+  request(req: IncomingMessage, route: string): RequestTrace | undefined;
+  testCall(subsite: string, attempt: TracedCall): void;
+}
+
+/** What a request tells its span. */
+export interface RequestTrace {
+  readonly traceId: string;
+  /** The first attempt has no `reason`. */
+  attempt(attempt: TracedCall, reason: string | undefined): void;
+  /** The sidecar answers with an error of its own. */
+  failed(error: unknown): void;
+  /** `isAnswered` is false when the app hung up before there was a status. */
+  end(record: RequestRecord, isAnswered: boolean): void;
+}

@@ -1,0 +1,179 @@
+// The rate limit together with faults, overload and jobs, at real periods: the whole request path on a fake clock.
+import { modelledSidecar } from '../support/modelled-sidecar.js';
+import { busiestWindow } from '../support/traffic.js';
+
+const PER_MINUTE = { rateLimit: '100/min', queueTimeout: 65_000 };
+const many = (count, start) => Array.from({ length: count }, (_, index) => start(index));
+const unserved = (requests) => requests.filter(({ status }) => status !== 200);
+
+test('a closed port uses up none of the limit', async () => {
+  const { fail, start, call, clock } = await modelledSidecar(PER_MINUTE);
+  fail('connect', 3000);
+  const requests = many(60, () => start('/search'));
+  await clock.advance(6000);
+  expect(unserved(requests)).toEqual([]);
+  expect(await call('/search')).toHaveAtMost('took', 10);
+});
+
+test('no call that has waited for a connection leaves during a pause', async () => {
+  const { vendor, fail, start, clock } = await modelledSidecar({ ...PER_MINUTE, connections: 5, retryAfter: 20_000 });
+  fail(429, 11);
+  const requests = many(60, () => start('/search'));
+  await clock.advance(19_999);
+  expect(vendor.apiCalls).toBe(5);
+  await clock.advance(20_000);
+  expect(unserved(requests)).toEqual([]);
+});
+
+test('a request that waited for a login, and then in line, is still retried', async () => {
+  const { clock, fail, start } = await modelledSidecar({ rateLimit: '3/7s', lifetime: 100_000, loginTime: 400 });
+  clock.skip(100_000);
+  const requests = many(4, () => start('/search'));
+  await clock.advance(7000);
+  fail(503, 500);
+  await clock.advance(5000);
+  expect(requests[3]).toMatchObject({ status: 200, reasons: ['unavailable', 'saved'] });
+});
+
+test("a document's long pause leaves searches alone", async () => {
+  const { vendor, call } = await modelledSidecar({ ...PER_MINUTE, retryAfter: 1_800_000 });
+  vendor.broken.set('/documents/1', 429);
+  expect(await call('/documents/1')).toMatchObject({ status: 429, sends: 1 });
+  expect(await call('/documents/2')).toMatchObject({ status: 'rate_limited', sends: 0 });
+  expect(await call('/search')).toMatchObject({ status: 200, took: 10 });
+});
+
+test.each([undefined, 1000])('one URL that always gets 429 (Retry-After: %s) causes one pause', async (retryAfter) => {
+  const { vendor, log, start, clock } = await modelledSidecar({ ...PER_MINUTE, retryAfter });
+  vendor.broken.set('/documents/0', 429);
+  const [broken, others] = [start('/documents/0'), []];
+  while (others.length < 40) await clock.advance(900, others.push(start(`/documents/${others.length + 1}`)));
+  expect(broken).toMatchObject({ status: 429, sends: 7 });
+  expect(log.filter((line) => line.startsWith('paused'))).toHaveLength(1);
+  for (const other of others.slice(3)) expect(other).toMatchObject({ status: 200, took: 10 });
+});
+
+describe.each([
+  [PER_MINUTE, 60, 500],
+  [{ rateLimit: '100/s' }, 200, 100],
+])('429 for every call, for 20 s, under %j', (limit, crowd, gap) => {
+  test('costs no request of a crowd', async () => {
+    const { fail, start, clock } = await modelledSidecar(limit);
+    fail(429, 20_000);
+    const requests = many(crowd, () => start('/search'));
+    await clock.advance(70_000);
+    expect(unserved(requests)).toEqual([]);
+  });
+
+  test('costs no request of a steady stream, nor a lone one', async () => {
+    for (const between of [gap, 30_000]) {
+      const { fail, traffic, clock } = await modelledSidecar(limit);
+      fail(429, 20_000);
+      const requests = await traffic(20_000, between);
+      await clock.advance(70_000);
+      expect(unserved(requests)).toEqual([]);
+    }
+  });
+});
+
+test.each([80, 45])('the pace does not decay when every %dth call gets 429', async (nth) => {
+  const { start, clock } = await modelledSidecar({ rateLimit: '100/s', throttles: (call) => call % nth === 0 });
+  const requests = many(850, () => start('/search'));
+  await clock.advance(40_000);
+  expect(unserved(requests)).toEqual([]);
+});
+
+test('a vendor that is far stricter than the limit costs a large crowd no request', async () => {
+  const { vendor, start, clock } = await modelledSidecar({
+    rateLimit: '1000/min',
+    queueTimeout: 65_000,
+    perSecond: 25,
+  });
+  const requests = many(400, () => start('/search'));
+  await clock.advance(70_000);
+  expect(unserved(requests)).toEqual([]);
+  expect(vendor.throttled - 375).toBeLessThan(40);
+});
+
+test('slow calls just under the limit are all served', async () => {
+  const { traffic, clock } = await modelledSidecar({ rateLimit: '10/s', callTime: 400 });
+  const requests = await traffic(120_000, 1000 / 9.4, 5000);
+  await clock.advance(5000);
+  expect(unserved(requests)).toEqual([]);
+});
+
+describe('an overload, with apps that wait 5 s', () => {
+  const OVERLOADED = { rateLimit: '5/s', callTime: 800 };
+
+  test('serves most of the limit, and refuses the rest at once', async () => {
+    const { traffic, clock, log } = await modelledSidecar(OVERLOADED);
+    await traffic(15_000, 125, 5000);
+    const requests = await traffic(120_000, 125, 5000);
+    await clock.advance(5000);
+    expect(requests.length - unserved(requests).length).toBeGreaterThan(0.9 * 5 * 120);
+    for (const refused of unserved(requests)) expect(refused).toMatchObject({ status: 'rate_limited', took: 0 });
+    expect(log).toContain('apps gave up');
+  });
+
+  test('is forgotten after a minute in which nobody was refused', async () => {
+    const { traffic, clock, start } = await modelledSidecar(OVERLOADED);
+    await traffic(20_000, 125, 5000);
+    const lostOfBurst = async () => {
+      const burst = many(40, () => start('/search'));
+      await clock.advance(10_000);
+      return unserved(burst).length;
+    };
+    await clock.advance(55_000);
+    expect(await lostOfBurst()).toBe(25);
+    await clock.advance(51_000);
+    expect(await lostOfBurst()).toBe(0);
+  });
+
+  test.each([
+    ['hang up while still in line', { rateLimit: '1/6s' }],
+    ['hang up on a slow API', { rateLimit: '100/s', callTime: 6000 }],
+  ])('is not suspected of apps that %s', async (_how, traits) => {
+    const { traffic, log } = await modelledSidecar(traits);
+    const requests = await traffic(60_000, 500, 5000);
+    expect(requests.filter(({ status }) => status === 'hung up').length).toBeGreaterThan(40);
+    expect(log).not.toContain('apps gave up');
+  });
+});
+
+describe('a job beside people', () => {
+  /** Each worker asks for the next document as soon as it has an answer, or a second after a refusal. */
+  function crawl({ start, clock }, workers) {
+    const documents = [];
+    const latest = many(workers, () => ({ status: 200 }));
+    const tick = () => {
+      for (const [worker, { status, arrivedAt }] of latest.entries()) {
+        if (!status || (status !== 200 && clock.now() < arrivedAt + 1000)) continue;
+        latest[worker] = start(`/documents/${documents.length}`, 'GET', 'background');
+        documents.push(latest[worker]);
+      }
+      clock.after(100, tick);
+    };
+    tick();
+    return documents;
+  }
+
+  test.each([32, 300])('of %d workers slows no search, and gets most of the rest', async (workers) => {
+    const sidecar = await modelledSidecar(PER_MINUTE);
+    const documents = crawl(sidecar, workers);
+    const searches = await sidecar.traffic(180_000, 6000);
+    for (const search of searches) expect(search).toMatchObject({ status: 200, took: 10 });
+    expect(documents.length - unserved(documents).length).toBeGreaterThan(0.8 * 3 * 90);
+    expect(busiestWindow(sidecar.vendor.calls, 60_000)).toBeLessThanOrEqual(100);
+    for (const document of documents.filter(({ status }) => status)) expect(document).toHaveAtMost('took', 65_010);
+  });
+
+  test.each(['connect', 503])('does not notice a short outage (%s)', async (kind) => {
+    const sidecar = await modelledSidecar(PER_MINUTE);
+    const documents = crawl(sidecar, 32);
+    for (let round = 0; round < 4; round++) {
+      await sidecar.traffic(24_000, 3000);
+      sidecar.fail(kind, 4000);
+    }
+    expect(unserved(documents).filter(({ status }) => status)).toEqual([]);
+  });
+});
