@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 5 --scenarios load,download --peers Go,traced --against other/dist]:
+// npm run bench [-- --rounds 5 --scenarios load,download --peers Go,traced --against a/dist,b/dist]:
 // what the sidecar costs, beside its peers.
 import { execFileSync } from 'node:child_process';
 import { createServer } from 'node:http';
@@ -13,6 +13,7 @@ import { launch } from '../support/processes.js';
 import { median } from './measure.js';
 import { findPeers, isInstalled } from './peers.js';
 import { SCENARIOS } from './scenarios.js';
+import { compareThroughput } from './throughput.js';
 
 const FIGURES = {
   asUsed: 'log in and search, 30 ms away, ms',
@@ -24,15 +25,13 @@ const FIGURES = {
   burstFailures: 'burst of 4,000: failed requests',
   burstConnections: 'burst of 4,000: connections to the API',
   burstPeak: 'burst of 4,000: peak memory, MiB',
-  rate: 'requests/s, 1 KB, 32 connections',
   idle: 'memory when idle, MiB',
-  peak: 'peak memory under that load, MiB',
+  peak: 'peak memory at full speed, 1 KB, 32 connections, MiB',
   start: 'start to first answer, ms',
   renewal: 'slowest request across a 1.5 s renewal, ms',
   addedMedian: 'latency added at 1 connection, median, µs',
   addedP99: 'latency added at 1 connection, p99, µs',
-  rate40k: 'requests/s, 40 KB, 32 connections',
-  peak40k: 'peak memory by then, MiB',
+  peak40k: 'peak memory with 40 KB, MiB',
   rate320: 'requests/s, 1 KB, 320 connections',
   growth: 'median latency at 320, times that at 32',
   peak320: 'peak memory by then, MiB',
@@ -41,18 +40,20 @@ const FIGURES = {
   firstRequest: 'first request behind a 30 ms round trip, ms',
 };
 
+const NAMES = ['throughput', ...Object.keys(SCENARIOS)];
 const { values } = parseArgs({
   options: {
     rounds: { type: 'string', default: '5' },
-    scenarios: { type: 'string', default: Object.keys(SCENARIOS).join() },
+    scenarios: { type: 'string', default: NAMES.join() },
     against: { type: 'string' },
     peers: { type: 'string', default: 'baseline,Go,nginx' },
   },
 });
 const rounds = Number(values.rounds);
-const scenarios = values.scenarios.split(',').map((name) => SCENARIOS[name]);
-if (!(rounds >= 1 && rounds <= 25) || scenarios.includes(undefined)) {
-  throw new Error(`--rounds takes 1 to 25, and --scenarios some of ${Object.keys(SCENARIOS)}.`);
+const names = values.scenarios.split(',');
+const scenarios = names.flatMap((name) => SCENARIOS[name] ?? []);
+if (!(rounds >= 1 && rounds <= 25) || !names.every((name) => NAMES.includes(name))) {
+  throw new Error(`--rounds takes 1 to 25, and --scenarios some of ${NAMES}.`);
 }
 const lacking = ['wrk', 'taskset', 'curl'].filter((program) => !isInstalled(program));
 if (lacking.length > 0)
@@ -64,7 +65,7 @@ function report(columns) {
   const [ours, ...others] = columns;
   const compared = others.filter(({ command }) => command);
   const titles = ['measure', ...compared.map(({ name }) => `× ${name}`), ...columns.map(({ name }) => name)];
-  console.log(`| ${titles.join(' | ')} |\n|${' --- |'.repeat(titles.length)}`);
+  console.log(`Medians of ${rounds} rounds.\n\n| ${titles.join(' | ')} |\n|${' --- |'.repeat(titles.length)}`);
   for (const [figure, title] of Object.entries(FIGURES).filter(([name]) => name in ours.results[0])) {
     // A ratio is taken within each round, so a round in which the machine was slow does not tilt it.
     const ratio = ({ results }) => median(results.map((round, index) => ours.results[index][figure] / round[figure]));
@@ -77,8 +78,8 @@ function report(columns) {
 try {
   // Takes the spans of the traced peer, and drops them.
   const collector = await serve(createServer((req, res) => req.resume().on('end', () => res.end())));
-  const wanted = findPeers(values.against, collector.url).filter(({ name }) =>
-    ['li-token-proxy', 'other build', ...values.peers.split(',')].includes(name),
+  const wanted = findPeers(values.against?.split(',') ?? [], collector.url).filter(
+    ({ name, isBuild }) => isBuild || values.peers.split(',').includes(name),
   );
   // From here on this process, the upstream and the load all run on core 1.
   execFileSync('taskset', ['-a', '-p', '-c', '1', `${process.pid}`]);
@@ -91,7 +92,9 @@ try {
     ...peer,
     results: [],
   }));
-  for (let round = 0; round < rounds; round++) {
+  console.log(`Node ${process.version}, ${cpus()[0].model}. "× peer" is li-token-proxy's figure over the peer's.\n`);
+  if (names.includes('throughput')) await compareThroughput(columns.slice(0, -1), rounds, plain, caFile);
+  for (let round = 0; round < rounds && scenarios.length > 0; round++) {
     console.error(`Round ${round + 1} of ${rounds}`);
     for (const { results } of columns) results.push({});
     for (const scenario of scenarios) {
@@ -105,10 +108,7 @@ try {
         Object.assign(figures, { addedMedian: figures.median - direct.median, addedP99: figures.p99 - direct.p99 });
     }
   }
-  console.log(
-    `Medians of ${rounds} rounds. Node ${process.version}, ${cpus()[0].model}. "× peer" is li-token-proxy's figure over the peer's.\n`,
-  );
-  report(columns);
+  if (scenarios.length > 0) report(columns);
   for (const { name } of wanted.filter(({ command }) => !command)) console.log(`\nMissing, so not measured: ${name}.`);
 } finally {
   await cleanUp();

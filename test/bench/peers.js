@@ -1,17 +1,12 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT, tempFolder } from '../support/files.js';
 import { CLI, SIMULATOR_CREDENTIALS } from '../support/processes.js';
+import { nodeUnder } from '../support/shipped.js';
 
 const FOLDER = join(ROOT, 'test/bench/peers');
 const DEBIAN_GOPATH = '/usr/share/gocode';
-
-/** A build that does not tune V8 itself was shipped with these flags. Any other would gain by them unfairly. */
-function withShippedFlags(cli) {
-  const tunesItself = readFileSync(cli, 'utf8').includes('--semi-space-growth-factor');
-  return tunesItself ? [cli] : ['--max-semi-space-size=4', '--no-maglev', cli];
-}
 
 export const isInstalled = (program) => !spawnSync(program, ['-h']).error;
 
@@ -35,7 +30,7 @@ http {
  * Each peer's `command` gives the program, its arguments and its environment. Without one it is not installed.
  * Both Node peers trust the upstream through NODE_EXTRA_CA_CERTS, so that both load Node's own roots too.
  */
-export function findPeers(otherBuild, collector) {
+export function findPeers(otherBuilds, collector) {
   const folder = tempFolder();
   const goProxy = join(folder, 'go-proxy');
   const hasGo = isInstalled('go') && existsSync(`${DEBIAN_GOPATH}/src/golang.org/x/oauth2`);
@@ -53,17 +48,21 @@ export function findPeers(otherBuild, collector) {
     (args, more) =>
     ({ port, upstream, caFile }) => {
       const env = { LI_UPSTREAM_URL: upstream, LI_LISTEN: `localhost:${port}`, LI_ADMIN_LISTEN: 'localhost:0' };
-      return [process.execPath, args, { ...SIMULATOR_CREDENTIALS, ...env, ...more, NODE_EXTRA_CA_CERTS: caFile }];
+      const [node, limit] = nodeUnder();
+      return [node, [limit, ...args], { ...SIMULATOR_CREDENTIALS, ...env, ...more, NODE_EXTRA_CA_CERTS: caFile }];
     };
   const nginx = (where) => {
     writeFileSync(join(folder, 'nginx.conf'), nginxSettings(where, folder));
     return ['nginx', ['-e', 'stderr', '-c', join(folder, 'nginx.conf')], {}];
   };
   return [
-    { name: 'li-token-proxy', renews: true, command: sidecar([CLI]) },
-    ...(otherBuild
-      ? [{ name: 'other build', renews: true, command: sidecar(withShippedFlags(join(otherBuild, 'cli.js'))) }]
-      : []),
+    { name: 'li-token-proxy', isBuild: true, renews: true, command: sidecar([CLI]) },
+    ...otherBuilds.map((dist) => ({
+      name: dist,
+      isBuild: true,
+      renews: true,
+      command: sidecar([join(dist, 'cli.js')]),
+    })),
     {
       name: 'traced',
       renews: true,

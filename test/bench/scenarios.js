@@ -5,7 +5,8 @@ import { launch } from '../support/processes.js';
 import { sleep, times } from '../support/wait.js';
 import { MiB, median as medianOf, memoryOf } from './measure.js';
 
-const SMALL = '/search?q=1k';
+export const SMALL = '/search?q=1k';
+export const LARGER = '/search?q=40k';
 const BURST = 4000;
 /** Debian's, which has python3-requests. */
 const PYTHON = '/usr/bin/python3';
@@ -19,7 +20,7 @@ end`;
 /** Only a run without a proxy brings its own token. */
 const authorize = (url) => (url.startsWith('https') ? ['-H', TOKEN] : []);
 
-async function load(url, connections, seconds) {
+export async function load(url, connections, seconds) {
   const flags = ['-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '10s', '-s', tempFile('report.lua', REPORT)];
   const { stdout } = await launch('wrk', [...flags, ...authorize(url), url]).exited;
   const [rate, median, p99, slowest, errors] = /result (.*)/.exec(stdout)[1].split(' ').map(Number);
@@ -28,12 +29,12 @@ async function load(url, connections, seconds) {
 }
 
 /** By count, not by time: on a slow machine, V8 would still be compiling when the measuring starts. */
-async function warmUp(url) {
+export async function warmUp(url) {
   for (let runs = 0, requests = 0; runs < 8 && requests < 40_000; runs++) requests += 3 * (await load(url, 32, 3)).rate;
 }
 
 /** Runs `measure` on a fresh process of the peer, pinned to core 0. Without a command it runs on the upstream itself. */
-async function withPeer({ command }, upstream, caFile, measure) {
+export async function withPeer({ command }, upstream, caFile, measure) {
   if (!command) return measure({ url: upstream, memory: () => ({}) });
   const port = await freePort();
   const [program, args, env] = command({ port, upstream, caFile });
@@ -77,14 +78,14 @@ export const SCENARIOS = {
       await sleep(1000);
       const idle = memory().now;
       await warmUp(url + SMALL);
-      const { rate, median: median32 } = await load(url + SMALL, 32, 3);
+      const { median: median32 } = await load(url + SMALL, 32, 3);
       const { peak } = memory();
       const { median, p99 } = await load(url + SMALL, 1, 3);
-      const rate40k = (await load(`${url}/search?q=40k`, 32, 2)).rate;
+      await load(url + LARGER, 32, 2);
       const peak40k = memory().peak;
       const { rate: rate320, median: median320 } = await load(url + SMALL, 320, 6);
       const growth = median320 / median32;
-      return { idle, rate, peak, median, p99, rate40k, peak40k, rate320, growth, peak320: memory().peak };
+      return { idle, peak, median, p99, peak40k, rate320, growth, peak320: memory().peak };
     }),
 
   download: (peer, { plain, caFile }) =>
