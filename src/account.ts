@@ -95,27 +95,36 @@ export class Account {
 
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
-    const most = this.#divideConnections();
+    const connections = this.#divideConnections();
     const sharedBudget = rates && fleet?.shareBudget(rates, settings);
-    const line = new Line({ connections: most.api - reserved, rates, fleet: sharedBudget, settings, clock, events });
+    const line = new Line({
+      connections: connections.api - reserved,
+      rates,
+      fleet: sharedBudget,
+      settings,
+      clock,
+      events,
+    });
 
     const watchdog = new Watchdog(Math.min(upstreamTimeout, limits.appStall));
     const attemptParts = { settings, limits, api, callApi: proxyLibrary(api, limits), watchdog, memory, clock };
     const startAttempt: StartAttempt = (outgoing, turn, manner) => new Attempt(outgoing, turn, manner, attemptParts);
-    const calling = { settings, line, startAttempt, clock, events, spans };
+    const callParts = { settings, line, startAttempt, clock, events, spans };
 
     const health = new ApiHealth(settings.retryTimeout, clock, events);
     api.agent.connector.on('stalled', (trouble) => health.failed({ kind: 'not sent', trouble }));
     const cache = new TokenCache(clock);
-    const judges = settings.subsite.map((code) => this.#createJudge(this.#createKeeper(code, cache), health, calling));
+    const judges = settings.subsite.map((code) =>
+      this.#createJudge(this.#createKeeper(code, cache), health, callParts),
+    );
     const speed = new ApiSpeed(watchdog, clock);
 
     const relayParts = { apiUrl: api.url, inFlight, onBytes };
     const relayAnswer: Relay = (attempt, answer, res) => relay(attempt, answer, res, relayParts);
     const retryBudget = new RetryBudget();
-    const exchangeParts = { ...calling, relay: relayAnswer, memory, pressure, speed, health, retryBudget, random };
+    const exchangeParts = { ...callParts, relay: relayAnswer, memory, pressure, speed, health, retryBudget, random };
     const proxyParts = { settings, limits, judges, inFlight, memory, pressure, clock, events, spans, onBytes };
-    this.createServer = proxyServers(createProxyApp(proxyParts, exchangeParts), proxyParts, most.app);
+    this.createServer = proxyServers(createProxyApp(proxyParts, exchangeParts), proxyParts, connections.app);
 
     [this.#line, this.#health, this.#judges] = [line, health, judges];
     const gauges = { inFlight, pool: api.agent, memoryUsed: memory.used };
@@ -173,7 +182,7 @@ export class Account {
     return { api, app };
   }
 
-  #createJudge(keeper: TokenKeeper, health: ApiHealth, calling: TestCallParts): TokenJudge {
+  #createJudge(keeper: TokenKeeper, health: ApiHealth, callParts: TestCallParts): TokenJudge {
     const { testPath: target, retryTimeout: window } = this.settings;
     const { clock, fleet } = this.#options;
     const route = routeOf({ method: 'GET', url: target || '' }, this.settings);
@@ -182,7 +191,7 @@ export class Account {
       keeper,
       health,
       call: target
-        ? (token, arrivedAt) => sendTestCall({ target, route, judge, token, arrivedAt }, calling)
+        ? (token, arrivedAt) => sendTestCall({ target, route, judge, token, arrivedAt }, callParts)
         : undefined,
       isShared: fleet !== undefined,
       window,

@@ -212,7 +212,7 @@ export class Attempt implements CallListener {
   }
 
   /** The app has its answer, or has hung up. */
-  appHasGone(): void {
+  onAppClosed(): void {
     if (!this.isClosed) this.#turn.hungUp();
     this.close();
   }

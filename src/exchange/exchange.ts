@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
 import { Problem } from '../errors/problem.ts';
 import type { Line } from '../line/line.ts';
 import type { Ticket } from '../line/ticket.ts';
-import type { Turn } from '../line/turn.ts';
+import { Turn } from '../line/turn.ts';
 import type { MemoryBudget } from '../memory/budget.ts';
 import type { MemoryPressure, Transfer } from '../memory/pressure.ts';
 import { framingOf, requestFields } from '../messages/headers.ts';
@@ -97,20 +97,21 @@ export class Exchange implements Outgoing, Transfer {
   // Turn
 
   #turnAtOnce(sending: Sending): Turn | undefined {
-    return this.#isHeldByPipelining || !this.#maySend ? undefined : this.#parts.line.pass(this.#ticketFor(sending));
+    return this.#isHeldByPipelining || !this.#maySend
+      ? undefined
+      : this.#parts.line.turnAtOnce(this.#ticketFor(sending));
   }
 
   /** Undefined when the app has hung up, or is better served by the last attempt's outcome than by a refusal. */
   async #waitForTurn(sending: Sending): Promise<Turn | undefined> {
     if (this.#isHeldByPipelining) await this.wait(new Promise((resolve) => this.#res.once('socket', resolve)));
-    const outcome = this.#maySend ? await this.#standInLine(sending) : undefined;
-    const isRefused = outcome instanceof Problem;
+    const result = this.#maySend ? await this.#standInLine(sending) : undefined;
     // While it waited, the app may have hung up, or a body that is still coming in may have outgrown its copy.
-    if (outcome && !isRefused && this.#maySend) return outcome;
+    if (result instanceof Turn && this.#maySend) return result;
 
     this.#recovery?.notSent();
-    if (!isRefused) outcome?.release();
-    else if (!sending.isOptional || !this.#lastAttempt) throw outcome;
+    if (result instanceof Turn) result.release();
+    if (result instanceof Problem && !(sending.isOptional && this.#lastAttempt)) throw result;
     return undefined;
   }
 
@@ -129,7 +130,8 @@ export class Exchange implements Outgoing, Transfer {
 
   #ticketFor({ deadline, isRetry, notBefore, wasThrottled }: Sending): Ticket {
     const { priority, route, arrivedAt } = this.record;
-    // A background request comes last for a connection too, so one might never reach it.
+    // A background request comes last for a connection too, so one might never reach it. A retry can fall back on
+    // the last outcome, unless it has to give that up to free its connection.
     const isFirm = priority === 'background' || (isRetry && !this.blocksConnection);
     const connectionDeadline = isFirm ? deadline : undefined;
     return { priority, route, arrivedAt, deadline, connectionDeadline, notBefore, wasThrottled };
@@ -191,7 +193,7 @@ export class Exchange implements Outgoing, Transfer {
   #close(): void {
     this.isClosed = true;
     this.#endWait?.();
-    this.#lastAttempt?.appHasGone();
+    this.#lastAttempt?.onAppClosed();
     this.body?.discard();
     this.#parts.pressure.ended(this);
   }

@@ -15,6 +15,8 @@ import type { Attempt, StartAttempt } from './attempt.ts';
 
 /** The longest wait for a connection, and then for the answer to begin. */
 const TIME_LIMIT = 10_000;
+/** Requests on other routes wait for a test call, and a pause on its own route must not hold them up for long. */
+const LONGEST_PAUSE = 2000;
 /** The body is read for this long, so that its connection can be used again, and for the id of a failure. */
 const BODY_TIME = 250;
 
@@ -46,9 +48,12 @@ export async function sendTestCall(call: TestCall, parts: TestCallParts): Promis
 
 async function send({ target, route, judge, token, arrivedAt }: TestCall, parts: TestCallParts): Promise<Outcome> {
   const { settings, line, startAttempt, clock, events, spans } = parts;
-  const deadline = arrivedAt + settings.queueTimeout;
-  const connectionDeadline = clock.now() + TIME_LIMIT;
-  const turn = await line.join({ priority: 'normal', route, arrivedAt, deadline, connectionDeadline }).outcome;
+  const times = {
+    arrivedAt,
+    deadline: arrivedAt + settings.queueTimeout,
+    connectionDeadline: clock.now() + TIME_LIMIT,
+  };
+  const turn = await line.join({ priority: 'normal', route, ...times, longestPause: LONGEST_PAUSE }).outcome;
   if (!turn || turn instanceof Problem) return { kind: 'abandoned' };
 
   const outgoing = { method: 'GET', target, framing: {}, fields: Object.entries(TEST_FIELDS).flat(), judge };

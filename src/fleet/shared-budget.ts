@@ -10,7 +10,7 @@ import { Vault } from './vault.ts';
 
 /** The keys of one account. Replicas of earlier releases use the first five, so those keep their form. */
 const KEYS = [
-  /** The places that are taken, by when the API saw the call. One that is never settled counts as seen after 5 s. */
+  /** The slots that are taken, by when the API saw the call. One that is never settled counts as seen after 5 s. */
   'slots',
   /** The normal tickets that wait, by arrival. */
   'line',
@@ -82,7 +82,9 @@ for count, window, reserve in rates:gmatch('(%d+)/(%d+)/(%d+)') do
   end
   wait = math.max(wait, math.max(freeIn, pause) + math.floor(first / count) * window)
 end
-add(owners, wait == 0 and redis.call('ZSCORE', owners, replica) or now + 3000, replica, 3000)
+local lapsesAt = redis.call('ZSCORE', owners, replica)
+if wait > 0 or not lapsesAt then lapsesAt = now + 3000 end
+add(owners, lapsesAt, replica, 3000)
 if wait == 0 and take then
   redis.call('ZREM', tickets, ticket)
   add(slots, now + 5000, ticket, longest + 5000)
@@ -128,7 +130,9 @@ try('ZRANK', scratch, '')
 try('ZSCORE', scratch, '')
 try('PEXPIRE', scratch, 1)
 try('PTTL', scratch)
-for _, set in ipairs({1, 2, 3, 5, 6, 7, 9}) do try('ZCARD', KEYS[set]) end`;
+try('MGET', scratch)
+local ${KEYS.slice(0, -1)} = unpack(KEYS)
+for _, set in ipairs({slots, line, replicas, offsets, jobs, jobReplicas, pauses}) do try('ZCARD', set) end`;
 
 interface SharedBudgetOptions {
   link: RedisLink;

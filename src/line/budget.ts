@@ -15,17 +15,17 @@ export const CATCH_UP = 20;
 
 export const longestWindow = (rates: Rate[]): number => Math.max(0, ...rates.map(({ window }) => window));
 
-/** The places that background calls leave free for normal ones. */
+/** The slots that background calls leave free for normal ones. */
 export const reserveOf = ({ count }: Rate): number => (count > 1 ? Math.ceil(count / 10) : 0);
 
-/** The time between background calls. Places then come free evenly too, for people who need more than the reserve. */
+/** The time between background calls. Slots then come free evenly too, for people who need more than the reserve. */
 export function backgroundGap(rates: Rate[]): number {
   const spread = rates.filter(({ window }) => window <= LONGEST_SPREAD);
   return Math.max(0, ...spread.map((rate) => rate.window / (rate.count - reserveOf(rate))));
 }
 
 /**
- * This replica's own count of calls, as sliding windows: each rate has `count` places, each free again a window after
+ * This replica's own count of calls, as sliding windows: each rate has `count` slots, each free again a window after
  * the API saw its call. Counting from the moment of the turn would not do: a call that has to connect first arrives
  * later than one on a warm connection, and the API would see the two less than a window apart.
  */
@@ -54,10 +54,11 @@ export class Budget {
     let wait = isBackground ? Math.max(this.#nextBackgroundAt - now, pause) + ahead.background * this.#gap : 0;
     for (const rate of this.#rates) {
       const { count, window } = rate;
-      const placesFirst = ahead.normal + (isBackground ? ahead.background + reserveOf(rate) : 0);
-      const blocker = this.#seenAt.length + this.#underWay + (placesFirst % count) - count;
+      const slotsFirst = ahead.normal + (isBackground ? ahead.background + reserveOf(rate) : 0);
+      // The call that has to lapse first. One past the end of the list is still under way, and counts as seen now.
+      const blocker = this.#seenAt.length + this.#underWay + (slotsFirst % count) - count;
       const freeIn = blocker < 0 ? 0 : (this.#seenAt[blocker] ?? now) + window - now;
-      wait = Math.max(wait, Math.max(freeIn, pause) + Math.floor(placesFirst / count) * window);
+      wait = Math.max(wait, Math.max(freeIn, pause) + Math.floor(slotsFirst / count) * window);
     }
     return wait;
   }
@@ -68,7 +69,7 @@ export class Budget {
     return this.#underWay + this.#seenAt.length - countBefore(this.#seenAt, (at) => at <= from);
   }
 
-  /** Takes a place. It is then either settled or given back. */
+  /** Takes a slot. It is then either settled or given back. */
   take(priority: Priority): void {
     this.#underWay++;
     if (priority === 'normal') return;

@@ -9,6 +9,8 @@ import type { Entry, Priority } from './ticket.ts';
 const SHARE_OF_PATIENCE = 0.9;
 const NEVER = Number.POSITIVE_INFINITY;
 
+const APPS_HANG_UP = 'and apps have been hanging up after such waits';
+const STOPPING = 'and the sidecar is stopping';
 const USED_UP: Record<Priority, string> = {
   normal: 'LI_RATE_LIMIT is used up',
   background: 'LI_RATE_LIMIT is used up for background requests',
@@ -31,17 +33,14 @@ export class Deadlines {
     this.#clock = clock;
   }
 
-  /** The next moment at which the entry's wait may have to end or begin. Undefined when all of them have passed. */
-  nextFor(entry: Entry): number | undefined {
-    const { notBefore = 0, deadline } = entry.ticket;
-    const now = this.#clock.now();
-    const ahead = [notBefore, deadline, this.#forConnection(entry)].filter((time) => time > now);
-    return ahead.length > 0 ? Math.min(...ahead) : undefined;
+  /** The moments at which the entry's wait may have to begin or end. */
+  timesOf(entry: Entry): number[] {
+    return [entry.ticket.notBefore ?? 0, entry.ticket.deadline, this.#forConnection(entry)];
   }
 
   /** For an entry that has to `wait` for the rate limit, of which `pause` is the API's. Undefined if it may. */
   refuseWait({ ticket, joinedAt }: Entry, wait: number, pause: number): Problem | undefined {
-    const { priority, route, deadline } = ticket;
+    const { priority, route, deadline, longestPause = NEVER } = ticket;
     const turnAt = this.#clock.now() + wait;
     const longest = this.#longestWait(priority);
     const refuse = (why: string): Problem => {
@@ -52,17 +51,22 @@ export class Deadlines {
     if (wait <= 0) return undefined;
     if (turnAt > joinedAt + longest || wait > SHARE_OF_PATIENCE * longest) {
       this.patience[priority].refusedSomeone();
-      return refuse('and apps have been hanging up after such waits');
+      return refuse(APPS_HANG_UP);
     }
-    if (turnAt > deadline) return refuse('past LI_QUEUE_TIMEOUT');
-    return turnAt > this.closesAt ? refuse('and the sidecar is stopping') : undefined;
+    if (turnAt > deadline || pause > longestPause) return refuse('past LI_QUEUE_TIMEOUT');
+    return turnAt > this.closesAt ? refuse(STOPPING) : undefined;
   }
 
   /** For an entry that finds every connection busy. Undefined if it may go on waiting. */
   refuseBusy(entry: Entry): Problem | undefined {
     const now = this.#clock.now();
     if (now < this.#forConnection(entry)) return undefined;
-    const detail = `No connection to the API came free for ${formatDuration(now - entry.joinedAt)}: all of LI_MAX_CONNECTIONS are busy with long answers, or with apps that read slowly.`;
+    const { ticket, joinedAt } = entry;
+    const isPastPatience = now >= joinedAt + this.#longestWait(ticket.priority);
+    if (isPastPatience) this.patience[ticket.priority].refusedSomeone();
+    const shortened = isPastPatience ? APPS_HANG_UP : now >= this.closesAt && STOPPING;
+    const why = shortened ? `, ${shortened}` : ' with long answers, or with apps that read slowly';
+    const detail = `No connection to the API came free for ${formatDuration(now - joinedAt)}: all of LI_MAX_CONNECTIONS are busy${why}.`;
     return new Problem('overloaded', detail, { retryAfter: 1000 });
   }
 

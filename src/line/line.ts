@@ -8,8 +8,10 @@ import { type FleetBudget, NOTABLE_WAIT, RateLimit } from './rate-limit.ts';
 import { type Entry, NOBODY, type Priority, type Ticket } from './ticket.ts';
 import { Turn, type TurnOwner } from './turn.ts';
 
-/** Another replica does not tell when it frees a place, so Redis is asked again at least this often. */
+/** Another replica does not tell when it frees a slot, so Redis is asked again at least this often. */
 const LONGEST_NAP = 1000;
+/** One whose times have all passed is about to be served or refused. If it is not, it is looked at again this often. */
+const OVERDUE_REVIEW = 1000;
 const NEVER = Number.POSITIVE_INFINITY;
 
 export interface Place {
@@ -58,7 +60,7 @@ export class Line {
   readonly #lanes = new Lanes<Waiter>();
   #freeConnections: number;
   #lastId = 0;
-  /** The waiter for whom Redis is being asked for a place. */
+  /** The waiter for whom Redis is being asked for a slot. */
   #asking: Waiter | undefined;
   #cancelNap: Cancel | undefined;
 
@@ -93,9 +95,9 @@ export class Line {
   /** Normal requests by what they wait for, and background requests. */
   get waiting(): { forConnection: number; forLimit: number; background: number } {
     const { normal, background } = this.#waiters;
-    const ready = this.#lanes.count((route) => !this.rateLimit?.pauseOf(route)).normal;
-    const places = this.rateLimit?.quotas.map(({ count, used }) => Math.max(0, count - used)) ?? [];
-    const forConnection = this.hasFreeConnection ? 0 : Math.min(ready, ...places);
+    const ready = this.#lanes.count((route) => !this.rateLimit?.routeWait(route)).normal;
+    const slots = this.rateLimit?.quotas.map(({ count, used }) => Math.max(0, count - used)) ?? [];
+    const forConnection = this.hasFreeConnection ? 0 : Math.min(ready, ...slots);
     return { forConnection, forLimit: normal.size - forConnection, background: background.size };
   }
 
@@ -105,7 +107,7 @@ export class Line {
   }
 
   /** A turn at once, if nobody is waiting and nothing has to be waited for. Otherwise, `join`. */
-  pass(ticket: Ticket): Turn | undefined {
+  turnAtOnce(ticket: Ticket): Turn | undefined {
     const { rateLimit } = this;
     if (this.#lanes.size > 0 || !this.hasFreeConnection || ticket.notBefore !== undefined) return undefined;
     if (rateLimit && (rateLimit.isShared || rateLimit.waitFor(ticket, NOBODY) > 0)) return undefined;
@@ -179,7 +181,7 @@ export class Line {
   #next(): { first?: Waiter; pauseEndsIn: number } {
     let pauseEndsIn = NEVER;
     for (const first of this.#lanes.heads()) {
-      const pause = this.rateLimit?.pauseOf(first.ticket.route);
+      const pause = this.rateLimit?.routeWait(first.ticket.route);
       if (!pause) return { first, pauseEndsIn };
       pauseEndsIn = Math.min(pauseEndsIn, pause);
     }
@@ -190,45 +192,53 @@ export class Line {
     if (time < NEVER) this.#cancelNap = this.#options.clock.after(time, () => this.#serve());
   }
 
-  /** Looks at one waiter: when it joins, when one of its deadlines comes, and when a pause or a deadline is new. */
+  /** Looks at one waiter: when it joins, when one of its times comes, and when a pause or a deadline is new. */
   #review(waiter: Waiter): void {
-    const { clock } = this.#options;
-    const heldFor = (waiter.ticket.notBefore ?? 0) - clock.now();
+    const now = this.#options.clock.now();
+    const heldFor = (waiter.ticket.notBefore ?? 0) - now;
     if (this.#isWaiting(waiter) && heldFor <= 0 && this.#lanes.add(waiter)) this.#serve();
     if (!this.#isWaiting(waiter)) return;
 
     const refusal =
-      this.#refusalOf(waiter, Math.max(heldFor, this.#expectedWait(waiter))) ??
+      this.#refusalOf(waiter, Math.max(heldFor, this.#expectedWait(waiter, now))) ??
       (this.hasFreeConnection ? undefined : this.#deadlines.refuseBusy(waiter));
     if (refusal) return void this.#sendAway(waiter, refusal);
-    const nextAt = this.#deadlines.nextFor(waiter) ?? clock.now() + LONGEST_NAP;
-    waiter.cancelTimer?.();
-    waiter.cancelTimer = clock.after(nextAt - clock.now(), () => this.#review(waiter));
-
-    // One that could not use a place now would only hold up other replicas in the fleet's line.
-    if (!this.rateLimit?.isShared || waiter === this.#asking || heldFor > 0 || !this.hasFreeConnection) return;
-    void this.rateLimit.askFleet(waiter, false).then((wait) => {
-      const tooLate = this.#refusalOf(waiter, wait);
-      if (tooLate) this.#sendAway(waiter, tooLate);
-    });
+    this.#reviewLater(waiter, now);
+    if (heldFor <= 0) void this.#listInFleet(waiter);
   }
 
-  /** By this replica's own count. While the connections are what holds the line up, the limit is not blamed for those ahead. */
-  #expectedWait(waiter: Waiter): number {
+  #reviewLater(waiter: Waiter, now: number): void {
+    // After a pause it has to be listed in the fleet's line again.
+    const pauseEnd = this.rateLimit?.isShared ? this.rateLimit.pausedUntil(waiter.ticket.route) : now;
+    const times = [...this.#deadlines.timesOf(waiter), pauseEnd].filter((time) => time > now);
+    const delay = times.length > 0 ? Math.min(...times) - now : OVERDUE_REVIEW;
+    waiter.cancelTimer?.();
+    waiter.cancelTimer = this.#options.clock.after(delay, () => this.#review(waiter));
+  }
+
+  /** Not while every connection is busy: it could not use a slot, and would only hold up other replicas. */
+  async #listInFleet(waiter: Waiter): Promise<void> {
+    if (!this.rateLimit?.isShared || waiter === this.#asking || !this.hasFreeConnection) return;
+    const refusal = this.#refusalOf(waiter, await this.rateLimit.askFleet(waiter, false));
+    if (refusal) this.#sendAway(waiter, refusal);
+  }
+
+  /** How long the rate limit will keep it waiting, by this replica's own count. */
+  #expectedWait(waiter: Waiter, now: number): number {
     const { rateLimit } = this;
     if (!rateLimit) return 0;
     const { ticket, joinedAt } = waiter;
-    if (!this.hasFreeConnection && this.#options.clock.now() >= Math.max(ticket.deadline, joinedAt + NOTABLE_WAIT)) {
-      return rateLimit.waitFor(ticket, NOBODY);
-    }
-    const ownPause = rateLimit.pauseOf(ticket.route);
-    const isOpenInTime = (route: string): boolean => route === ticket.route || rateLimit.pauseOf(route) <= ownPause;
+    // Past its deadline and with every connection busy, it is the connections that hold up those ahead.
+    const isOverdue = now >= Math.max(ticket.deadline, joinedAt + NOTABLE_WAIT);
+    if (isOverdue && !this.hasFreeConnection) return rateLimit.waitFor(ticket, NOBODY);
+    const ownPause = rateLimit.routeWait(ticket.route);
+    const isOpenInTime = (route: string): boolean => route === ticket.route || rateLimit.routeWait(route) <= ownPause;
     return rateLimit.waitFor(ticket, this.#lanes.count(isOpenInTime, waiter));
   }
 
   #refusalOf(waiter: Waiter, wait: number): Problem | undefined {
     if (!this.#isWaiting(waiter)) return undefined;
-    return this.#deadlines.refuseWait(waiter, wait, this.rateLimit?.pauseOf(waiter.ticket.route) ?? 0);
+    return this.#deadlines.refuseWait(waiter, wait, this.rateLimit?.routeWait(waiter.ticket.route) ?? 0);
   }
 
   #giveTurn(entry: Entry): Turn {

@@ -11,9 +11,9 @@ const FLEET_READ_INTERVAL = 1000;
 
 /** The account's count of calls across all replicas. While it cannot be reached it makes nobody wait. */
 export interface FleetBudget {
-  /** Lists the entry in the fleet's line, and tells its wait and its route's pause. With `take` and no wait, it has a place. */
+  /** Lists the entry in the fleet's line, and tells its wait and its route's pause. With `take` and no wait, it has a slot. */
   ask(entry: Entry, take: boolean): Promise<{ wait: number; pause: number }>;
-  /** Takes the entry off the list, and gives back its place if it has one. */
+  /** Takes the entry off the list, and gives back its slot if it has one. */
   leave(entry: Entry): void;
   settle(entry: Entry): void;
   pause(route: string, duration: number): void;
@@ -85,20 +85,24 @@ export class RateLimit {
   }
 
   /** How long a pause, or the slow start after one, holds up the next call on this route. */
-  pauseOf(route: string): number {
-    return this.#pause(route).wait;
+  routeWait(route: string): number {
+    return this.#route(route).wait;
+  }
+
+  pausedUntil(route: string): number {
+    return this.#route(route).until;
   }
 
   /** The least that the ticket has to wait, by what this replica knows. */
   waitFor({ priority, route }: Ticket, ahead: Ahead): number {
-    return this.#budget.waitFor(priority, ahead, this.pauseOf(route));
+    return this.#budget.waitFor(priority, ahead, this.routeWait(route));
   }
 
   /** The same for the fleet. An entry on a paused route stays off the fleet's list, where it would hold up other routes. */
   async askFleet(entry: Entry, take: boolean): Promise<number> {
     const { fleet, clock } = this.#options;
     const { route } = entry.ticket;
-    const pausedFor = this.#pause(route).until - clock.now();
+    const pausedFor = this.pausedUntil(route) - clock.now();
     if (!fleet || pausedFor > 0) return Math.max(0, pausedFor);
     this.#listed.add(entry);
     const { wait, pause } = await fleet.ask(entry, take);
@@ -106,14 +110,14 @@ export class RateLimit {
     return wait;
   }
 
-  /** The entry no longer waits for the fleet, or will not use the place that it got there. */
+  /** The entry no longer waits for the fleet, or will not use the slot that it got there. */
   leaveFleet(entry: Entry): void {
     if (this.#listed.delete(entry)) this.#options.fleet?.leave(entry);
   }
 
   take({ ticket }: Entry): void {
     this.#budget.take(ticket.priority);
-    this.#pause(ticket.route).sent();
+    this.#route(ticket.route).sent();
   }
 
   settle(entry: Entry): void {
@@ -127,7 +131,7 @@ export class RateLimit {
   }
 
   served({ route }: Ticket): void {
-    this.#pause(route).served();
+    this.#route(route).served();
   }
 
   /**
@@ -137,8 +141,8 @@ export class RateLimit {
   throttled({ route, wasThrottled }: Ticket, retryAfter: number | undefined, areOthersWaiting: boolean): void {
     const { fleet, longestUnnamedPause } = this.#options;
     if (wasThrottled && !areOthersWaiting) return;
-    const pause = this.#pause(route);
-    const duration = wasThrottled ? 0 : (retryAfter ?? Math.min(pause.unnamedLength, longestUnnamedPause));
+    const pause = this.#route(route);
+    const duration = wasThrottled ? 0 : (retryAfter ?? Math.min(pause.nextUnnamed(), longestUnnamedPause));
     if (duration > 0) fleet?.pause(route, duration);
     this.#extendPause(route, duration);
     pause.discount();
@@ -146,10 +150,10 @@ export class RateLimit {
 
   #extendPause(route: string, duration: number): void {
     // Each 429 of a burst adds a moment. Only more than that is worth a new look at all who wait.
-    if (this.#pause(route).extend(duration) >= NOTABLE_WAIT) this.#options.onPause(route, duration);
+    if (this.#route(route).extend(duration) >= NOTABLE_WAIT) this.#options.onPause(route, duration);
   }
 
-  #pause(route: string): RoutePause {
+  #route(route: string): RoutePause {
     const pause = this.#pauses.get(route) ?? new RoutePause(this.#options.clock);
     this.#pauses.set(route, pause);
     return pause;

@@ -23,7 +23,7 @@ export class RoutePause {
   #accepted = 0;
   /** A pause that begins while the line is still slow from the last one must not slow it further. */
   #earlierPace = 0;
-  /** Pauses since a call was last served. */
+  /** The pauses without Retry-After since a call was last served. */
   #inARow = 0;
 
   constructor(clock: Clock) {
@@ -38,12 +38,6 @@ export class RoutePause {
     return Math.max(0, Math.floor(this.#lastSentAt + gap - now));
   }
 
-  /** The pause for a 429 that names none: a second, doubled for each pause in a row. The 429s of one burst are one pause. */
-  get unnamedLength(): number {
-    const isOn = this.#clock.now() <= this.until;
-    return SECOND * 2 ** Math.max(0, this.#inARow - Number(isOn));
-  }
-
   get #pace(): number {
     return Math.max((MARGIN * this.#accepted) / Math.max(this.until - this.#since, SECOND), this.#earlierPace);
   }
@@ -51,6 +45,12 @@ export class RoutePause {
   sent(): void {
     this.#lastSentAt = this.#clock.now();
     this.#recentCalls().push(this.#lastSentAt);
+  }
+
+  /** The pause for a 429 that names none: a second, doubled for each pause in a row. The 429s of one burst are one pause. */
+  nextUnnamed(): number {
+    if (this.#clock.now() > this.until) this.#inARow++;
+    return SECOND * 2 ** Math.max(0, this.#inARow - 1);
   }
 
   served(): void {
@@ -65,7 +65,6 @@ export class RoutePause {
       this.#earlierPace = now - this.until < PACE_KEPT_FOR ? this.#pace : 0;
       this.#since = now;
       this.#accepted = this.#recentCalls().length;
-      if (duration > 0) this.#inARow++;
     }
     this.until = Math.max(before, now + duration);
     return this.until - before;

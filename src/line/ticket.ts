@@ -12,6 +12,8 @@ export interface Ticket {
   readonly deadline: number;
   /** Nor past this one for a connection. Without it, it waits for as long as connections keep coming free. */
   readonly connectionDeadline?: number;
+  /** Nor does it sit out a longer pause of its route than this. */
+  readonly longestPause?: number;
   /** It wants no turn before this time. */
   readonly notBefore?: number;
   /** It has had a 429 before, so another one says more about this request than about its route. */

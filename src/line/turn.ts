@@ -12,7 +12,7 @@ export interface TurnOwner {
   onRelease(): void;
 }
 
-/** The right to make one call: a connection, and a place in the rate limit. It owns both until it is released. */
+/** The right to make one call: a connection, and a slot in the rate limit. It owns both until it is released. */
 export class Turn {
   readonly #entry: Entry;
   readonly #givenAt: number;
@@ -47,7 +47,7 @@ export class Turn {
     if (this.#stage === 'sent') this.#owner.onHangUp(this.#entry, this.#givenAt);
   }
 
-  /** Gives the connection back, and the place in the rate limit too if no call was sent. */
+  /** Gives the connection back, and the slot in the rate limit too if no call was sent. */
   release(): void {
     if (this.#stage === 'released') return;
     if (this.#stage === 'given') this.#owner.rateLimit?.giveBack(this.#entry);

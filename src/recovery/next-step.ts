@@ -14,6 +14,7 @@ const BOUNDS: { acts: Act[]; most: number }[] = [
 /** Under a rate limit, so many 429s after its first delay a request. Without Retry-After, each delay is twice the last. */
 const THROTTLED = { times: 5, firstDelay: 1000 };
 const DEFAULT_WINDOW = 5000;
+/** In this folder, a pause is the back-off before a retry. The pause that the API asks for is the line's business. */
 const PAUSE = { first: 300, longest: 1500, shortest: 150 };
 /** A request that waits for a token asks for a last login this long before its window closes. */
 const LAST_MOMENT = 150;

@@ -30,7 +30,7 @@ interface Request {
   readonly firstTurnAt: number | undefined;
   readonly isIdempotent: boolean;
   readonly canSendAgain: boolean;
-  /** Its last answer was too large to put aside, and still takes up a connection. */
+  /** Its last answer has not been read to its end, and so still takes up a connection. */
   readonly blocksConnection: boolean;
   /** The app has hung up. */
   readonly isClosed: boolean;

@@ -16,3 +16,12 @@ export function memoryOf(pid) {
   const field = (name) => Number(new RegExp(`${name}:\\s+(\\d+)`).exec(status)[1]) * 1024;
   return { now: field('VmRSS'), peak: field('VmHWM') };
 }
+
+/** Park and Miller's generator. */
+export function seeded(seed) {
+  let state = (seed * 1_000_003) % 2_147_483_647;
+  return () => {
+    state = (state * 48_271) % 2_147_483_647;
+    return state / 2_147_483_647;
+  };
+}

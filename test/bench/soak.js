@@ -9,7 +9,7 @@ import { SIMULATOR_CREDENTIALS, spawnSidecar, spawnSimulator } from '../support/
 import { runRedis } from '../support/redis.js';
 import { nodeUnder, SHIPPED_MEMORY_LIMIT } from '../support/shipped.js';
 import { sleep, times, until } from '../support/wait.js';
-import { MiB, memoryOf } from './measure.js';
+import { MiB, memoryOf, seeded } from './measure.js';
 
 const { values } = parseArgs({
   options: {
@@ -30,15 +30,6 @@ const RATE = '500/s';
 /** All faults of one spell fall within this time, which is inside what the sidecar promises to hide. */
 const SPELL = 4500;
 const CALM = 4000;
-
-/** Park and Miller's generator. */
-function seeded(seed) {
-  let state = (seed * 1_000_003) % 2_147_483_647;
-  return () => {
-    state = (state * 48_271) % 2_147_483_647;
-    return state / 2_147_483_647;
-  };
-}
 
 const redis = await runRedis();
 const simulator = await spawnSimulator([

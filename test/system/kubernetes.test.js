@@ -230,6 +230,15 @@ describe('the component for jobs', () => {
     expect(await patched(undefined, FOR_JOBS)).toEqual(await patched());
   });
 
+  test.each([job, cronJob])('has a partner for batch jobs, which does what those values do in Helm', async (make) => {
+    const { Deployment } = await rendered(fromManual('values.yaml, for a batch job')['li-token-proxy']);
+    const FOR_BATCH = fromManual('kustomization.yaml, for a batch job');
+    const { env } = sidecarOf(await patched(make(), FOR_BATCH));
+    expect(env).toContainEqual({ name: 'LI_PRIORITY', value: 'background' });
+    expect(new Set(env)).toEqual(new Set(sidecarOf(Deployment).env));
+    expect(await patched(undefined, FOR_BATCH)).toEqual(await patched());
+  });
+
   test('does what the values for jobs do in Helm', async () => {
     const { Deployment } = await rendered(fromManual('values.yaml, for jobs')['li-token-proxy']);
     expect(sidecarOf(Deployment)).toEqual(sidecarOf(await patched(job(), FOR_JOBS)));

@@ -1,8 +1,10 @@
 import { parse } from 'yaml';
 import { call, freePort } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
+import { runRedis } from '../support/redis.js';
 import { runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
+import { crawl } from './support/crawl.js';
 import { output, readSource } from './support/programs.js';
 import { startPrometheus } from './support/prometheus.js';
 
@@ -89,6 +91,46 @@ test('every query of the dashboard finds data in a running sidecar', async () =>
     return prometheus.labelValues(label, selector);
   });
   expect(await Promise.all(choices)).toEqual([['one'], ['default']]);
+}, 60_000);
+
+test("the quota's panels tell workloads apart, and a job that only waits its turn raises no alert", async () => {
+  const [simulator, redis] = [await runSimulator({ endless: true }), await runRedis()];
+  const shared = { LI_UPSTREAM_URL: simulator.url, LI_REDIS_URL: redis.url, LI_RATE_LIMIT: '10/2s' };
+  const [web, idle] = [await spawnSidecar(shared), await spawnSidecar(shared)];
+  const job = await spawnSidecar({ ...shared, LI_PRIORITY: 'background' });
+  const prometheus = await startPrometheus({
+    'law/my-web-app-7d4b9c8f5d-x2kqz': web.adminUrl,
+    'law/my-web-app-7d4b9c8f5d-b9tvw': idle.adminUrl,
+    'law/night-crawl-29876540-m4n7p': job.adminUrl,
+  });
+  // Each of its requests waits for over 5 s.
+  crawl(job, 32);
+  const values = { namespace: '.*', account: '.*', __rate_interval: '5s' };
+  const read = async (title, label, target = 0) => {
+    const { expr } = dashboard.panels.find((panel) => panel.title === title).targets[target];
+    const results = await prometheus.query(expr.replace(/\$(\w+)/g, (unknown, name) => values[name] ?? unknown));
+    return Object.fromEntries(results.map(({ metric, value }) => [metric[label], Number(value[1])]));
+  };
+  const look = async () => {
+    const byWorkload = await read('Calls a minute by workload', 'workload');
+    const byPriority = await read('Calls a minute by priority', 'priority');
+    return {
+      workloads: Object.keys(byWorkload).sort(),
+      isJobLargest: byWorkload['night-crawl'] > byWorkload['my-web-app'] && byWorkload['my-web-app'] > 0,
+      isJobBackground: byPriority.background === byWorkload['night-crawl'],
+      isNearlyUsed: (await read('Use of the rate limit', 'period'))['2s'] >= 8,
+      limit: await read('Use of the rate limit', 'period', 1),
+      isOneCallEach: Math.abs((await read('Calls for each request', 'account')).default - 1) < 0.1,
+      isWaitShort: Object.values(await read('Wait of normal requests', 'le', 1))[0] < 1,
+      hasJobWaited: (await job.metric('li_proxy_request_duration_seconds_sum')) > 200,
+    };
+  };
+  const wanted = {
+    ...{ workloads: ['my-web-app', 'night-crawl'], isJobLargest: true, isJobBackground: true, isNearlyUsed: true },
+    ...{ limit: { '2s': 10 }, isOneCallEach: true, isWaitShort: true, hasJobWaited: true },
+  };
+  await expectSoon(look, wanted, () => call(`${web.url}/search`).then(() => sleep(1000)));
+  expect(await prometheus.alerts()).toEqual([]);
 }, 60_000);
 
 test('each real fault sets off its own alerts and no others', async () => {

@@ -126,6 +126,16 @@ describe('in a fleet', () => {
     expect((await second.status()).accounts[0].pacing).toMatchObject({ pausedRoutes: ['/documents/:id'] });
   });
 
+  test("after a pause, those who wait are in the fleet's line again", async () => {
+    const api = await scriptedApi((_req, res) => sleep(300).then(() => throttle(res, 1)));
+    const redis = await redisUnderAcl();
+    const sidecar = await replica(api, { LI_RATE_LIMIT: '10/min', ...redis.env });
+    for (let sent = 0; sent < 10; sent++) sidecar.call('/search').catch(() => {});
+    await sidecar.logged('asked for a pause');
+    await until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === '10');
+    expect(api.requests).toHaveLength(10);
+  });
+
   test('a replica whose connections are all busy does not keep the limit from the others', async () => {
     const api = await scriptedApi((req, res) => req.url === '/search' && accept(req, res));
     const env = { LI_RATE_LIMIT: '20/min', ...(await redisUnderAcl()).env };

@@ -104,11 +104,11 @@ describe('a connection', () => {
   test('that is free, without a rate limit, is given with no timer and no wait', () => {
     const { clock, line, ticketOf } = startLine(undefined, { connections: 1 });
     clock.after = () => expect('a timer').toBe('none');
-    const turn = line.pass(ticketOf());
-    expect(line.pass(ticketOf())).toBeUndefined();
+    const turn = line.turnAtOnce(ticketOf());
+    expect(line.turnAtOnce(ticketOf())).toBeUndefined();
     turn.release(turn.answered(turn.sent() ?? 200));
     turn.release();
-    expect([line.pass(ticketOf()), line.pass(ticketOf())]).toEqual([expect.anything(), undefined]);
+    expect([line.turnAtOnce(ticketOf()), line.turnAtOnce(ticketOf())]).toEqual([expect.anything(), undefined]);
   });
 
   test('goes to normal requests by arrival, and then to background ones', async () => {
@@ -181,6 +181,17 @@ describe('a 429', () => {
     for (const name of 'bc') send(name);
     await clock.advance(20_000);
     expect(times()).toEqual({ a: 0, b: 10, c: 10, 'a again': 8000 });
+  });
+
+  test('that delays one request wakes it, although the timer is early and the clock moves on', async () => {
+    const { clock, send, times } = startLine('100/s');
+    const { now, after } = clock;
+    let reads = 0;
+    clock.now = () => now() + 0.01 * reads++;
+    clock.after = (delay, callback) => after(Math.max(delay - 0.02, 0.02), callback);
+    for (let early = 0; early < 20; early++) send(early, { notBefore: 1000 * (early + 1) + 0.002 * early });
+    await clock.advance(21_000);
+    expect(Object.keys(times())).toHaveLength(20);
   });
 
   test('without Retry-After pauses twice as long each time, until a call is served', async () => {
@@ -281,7 +292,7 @@ test('whatever comes, no limit is passed, each gets an outcome in time, and all 
     expect(ended).toBe(arrivals.length);
     for (const turn of options.connections > 2 ? turns : [])
       expect(turn).toHaveAtMost('waited', options.queueTimeout + 1e-3);
-    const free = Array.from({ length: 6 }, () => line.pass(ticketOf())).filter(Boolean);
+    const free = Array.from({ length: 6 }, () => line.turnAtOnce(ticketOf())).filter(Boolean);
     expect(free).toHaveLength(Math.min(count, options.connections));
   });
   await fc.assert(property, SEEDED);

@@ -43,6 +43,21 @@ test("a document's long pause leaves searches alone", async () => {
   expect(await call('/search')).toMatchObject({ status: 200, took: 10 });
 });
 
+test('a long pause for the route of the test call does not hold up a refused request', async () => {
+  const { vendor, revoke, start, call, clock } = await modelledSidecar({
+    ...PER_MINUTE,
+    isShared: true,
+    retryAfter: 60_000,
+  });
+  vendor.broken.set('/busy', 429);
+  start('/busy');
+  await clock.advance(100);
+  revoke();
+  const document = await call('/documents/1');
+  expect(document).toMatchObject({ status: 200 });
+  expect(document).toHaveAtMost('took', 1000);
+});
+
 test.each([undefined, 1000])('one URL that always gets 429 (Retry-After: %s) causes one pause', async (retryAfter) => {
   const { vendor, log, start, clock } = await modelledSidecar({ ...PER_MINUTE, retryAfter });
   vendor.broken.set('/documents/0', 429);

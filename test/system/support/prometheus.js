@@ -5,12 +5,12 @@ import { call, freePort } from '../../support/http.js';
 import { launch } from '../../support/processes.js';
 import { readSource } from './programs.js';
 
-/** A real Prometheus with the shipped job and rules, but faster. `targets` maps a namespace to an admin URL. */
+/** A real Prometheus with the shipped job and rules, but faster. `targets` maps a namespace, or `namespace/pod`, to an admin URL. */
 export async function startPrometheus(targets) {
   const { rule_files, scrape_configs } = parse(readSource('config/prometheus/prometheus.yml'));
-  const static_configs = Object.entries(targets).map(([namespace, url]) => ({
+  const static_configs = Object.entries(targets).map(([name, url]) => ({
     targets: [new URL(url).host],
-    labels: { namespace },
+    labels: { namespace: name.split('/')[0], pod: name.split('/')[1] },
   }));
   const config = {
     global: { scrape_interval: '1s', evaluation_interval: '1s' },
