@@ -11,6 +11,8 @@ WORKDIR /build
 COPY package.json package-lock.json ./
 RUN npm ci --omit=dev --ignore-scripts --no-audit --no-fund
 COPY . .
+# The build reads the commit from .git. Where it cannot, as in a git worktree, pass it with --build-arg.
+ARG BUILD_COMMIT
 RUN npm run build && cp LICENSE dist/ && chmod -R a+rX dist
 
 FROM $RUNTIME_IMAGE

@@ -2,8 +2,10 @@
 import { spawn } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import * as esbuild from 'esbuild';
+import { findCommit } from './commit.js';
 import { loadLate } from './load-late.js';
 
+const commit = findCommit();
 const common = {
   outdir: 'dist',
   bundle: true,
@@ -13,6 +15,7 @@ const common = {
   minifySyntax: true,
   lineLimit: 200,
   legalComments: 'none',
+  define: { BUILD_COMMIT: JSON.stringify(commit) },
   metafile: true,
   logLevel: 'warning',
 };
@@ -34,7 +37,7 @@ const folders = {
   // An `import('http')` would load undici, and the `require` that takes its place does not.
   supported: { 'dynamic-import': false },
   // OpenTelemetry's exporter would read the OTEL_* variables again, and use a header or a file that was found bad.
-  define: { 'process.env': '{}' },
+  define: { ...common.define, 'process.env': '{}' },
 };
 
 /** The packages whose code is in the bundle. Their versions and licences travel with it. */

@@ -2,13 +2,15 @@
 import { COMMANDS } from './commands/table.ts';
 import { ExitError } from './errors/exit-error.ts';
 import { prepareExit } from './process/exit.ts';
-import { VERSION } from './version.ts';
+import { COMMIT, VERSION } from './version.ts';
 
 async function main(argv: string[]): Promise<number> {
   const [first = '-', ...rest] = argv;
   const [name, args] = first.startsWith('-') ? ['serve', argv] : [first, rest];
   if (argv.includes('--version') || argv.includes('-v')) {
+    // Scripts take all of standard output as the version.
     console.log(VERSION);
+    console.error(`commit ${COMMIT}`);
     return 0;
   }
   if (name === 'help' || argv.includes('--help') || argv.includes('-h')) {

@@ -16,6 +16,7 @@ test('--version and --help need no settings, and each command has its own help',
   expect(runs.map(({ code }) => code)).toEqual([0, 0, 0, 0]);
   const [printed, overview, serving, waiting] = runs.map(({ stdout }) => stdout);
   expect(printed).toBe(`${version}\n`);
+  expect(runs[0].stderr).toMatch(/^commit ([0-9a-f]{7,12}|unknown)\n$/);
   expect(overview.match(/(?<=^ {2})\S+/gm)).toEqual(COMMANDS.map(({ name }) => name));
   expect(serving).toMatch(/--client-secret-file, LI_CLIENT_SECRET_FILE[\s\S]*default: localhost:8642/);
   expect(serving).not.toContain('--client-secret,');

@@ -8,7 +8,7 @@ import { runSimulator, scriptedApi } from '../support/upstreams.js';
 import { until } from '../support/wait.js';
 import { IMAGE } from './support/as-process.js';
 import { buildahIn, commitFromScratch, runContained } from './support/buildah.js';
-import { copyCheckout } from './support/checkout.js';
+import { commitAll, copyCheckout } from './support/checkout.js';
 import { readSource } from './support/programs.js';
 import { builderStandIn, runtimeStandIn } from './support/stand-ins.js';
 
@@ -16,6 +16,7 @@ const manifest = JSON.parse(readSource('package.json'));
 let folder;
 let buildah;
 let context;
+let commit;
 let base;
 let image;
 
@@ -35,6 +36,7 @@ beforeAll(async () => {
   folder = mkdtempSync(join(tmpdir(), 'li-image-'));
   buildah = buildahIn(folder);
   context = await copyCheckout(join(folder, 'context'));
+  ({ commit } = await commitAll(context));
   mkdirSync(join(context, 'secrets'));
   for (const file of ['.env', 'secrets/client-secret']) writeFileSync(join(context, file), 'private');
 
@@ -132,6 +134,11 @@ test('its user is a number, and its labels and version are those of the package'
   expect(await buildah('run', image.container, '--', ...image.config.Entrypoint, '--version')).toBe(manifest.version);
 });
 
+test('it knows the commit of the clone that it was built in', async () => {
+  const { stderr } = await runContained(image, [...image.config.Entrypoint, '--version']).exited;
+  expect(stderr).toBe(`commit ${commit}\n`);
+});
+
 test('it is configured as the compose tests assume', () => {
   expect(image.config).toMatchObject({
     Entrypoint: IMAGE.entrypoint,
@@ -145,5 +152,5 @@ test('local secrets stay out of the build context', async () => {
   await build('context', '--file', tempFile('Dockerfile', 'FROM scratch\nCOPY . /\n'));
   const { files } = await unpack('localhost/context');
   expect(files).toContain('src/cli.ts');
-  expect(files.filter((path) => /^(\.env|secrets)/.test(path))).toEqual([]);
+  expect(files.filter((path) => /^(\.env|secrets|\.git\/(?!HEAD$|refs\/heads\/))/.test(path))).toEqual([]);
 });

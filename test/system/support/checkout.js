@@ -13,3 +13,14 @@ export async function copyCheckout(folder) {
   }
   return folder;
 }
+
+/** Makes `cwd` a repository with one commit. Resolves to that commit as a build gives it, and a way to run git there. */
+export async function commitAll(cwd) {
+  const git = (...args) =>
+    output('git', ['-c', 'user.name=test', '-c', 'user.email=test@example.com', ...args], { cwd });
+  await git('init');
+  // A copy holds only what the checkout tracks or would track.
+  await git('add', '--force', '.');
+  await git('commit', '--message', 'All');
+  return { git, commit: (await git('rev-parse', 'HEAD')).slice(0, 12) };
+}
