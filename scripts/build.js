@@ -1,8 +1,9 @@
 // Bundles src/ and its libraries into dist/. With --watch: rebuilds and restarts on every change.
 import { spawn } from 'node:child_process';
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import * as esbuild from 'esbuild';
 import { findCommit } from './commit.js';
+import { writeContents } from './contents.js';
 import { loadLate } from './load-late.js';
 
 const commit = findCommit();
@@ -16,6 +17,8 @@ const common = {
   lineLimit: 200,
   legalComments: 'none',
   define: { BUILD_COMMIT: JSON.stringify(commit) },
+  // debug takes this where it finds it, and the development tools bring it. The bundle must not vary with them.
+  external: ['supports-color'],
   metafile: true,
   logLevel: 'warning',
 };
@@ -40,29 +43,13 @@ const folders = {
   define: { ...common.define, 'process.env': '{}' },
 };
 
-/** The packages whose code is in the bundle. Their versions and licences travel with it. */
-function packagesIn(builds) {
-  const inputs = builds.flatMap(({ metafile }) => Object.keys(metafile.inputs));
-  const folders = inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []);
-  return [...new Set(folders)].sort().map((folder) => {
-    const { name, version, license } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
-    const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
-    const text = file ? readFileSync(`${folder}/${file}`, 'utf8') : '';
-    return { id: `${name}@${version}`, licence: `${name} ${version} (${license})\n\n${text}` };
-  });
-}
-
 rmSync('dist', { recursive: true, force: true });
 // The first build finds the entry points of the others.
 const builds = [await esbuild.build(main), ...(await Promise.all([libraries, folders].map(esbuild.build)))];
 // esbuild escapes strings, but not regular expressions. One wide character doubles the source in V8's memory.
 const wide = /[^\p{ASCII}]/u.exec(readFileSync('dist/cli.js', 'utf8'));
 if (wide) throw new Error(`Write the "${wide[0]}" in a regular expression as a \\u escape.`);
-const packages = packagesIn(builds);
-writeFileSync('dist/THIRD-PARTY-LICENSES.txt', packages.map(({ licence }) => licence).join('\n\n'));
-// The type keeps dist/ runnable when it is copied on its own, as into the image.
-const manifest = { type: 'module', bundledLibraries: [...new Set(packages.map(({ id }) => id))] };
-writeFileSync('dist/package.json', `${JSON.stringify(manifest, null, 2)}\n`);
+writeContents(builds, commit);
 
 if (process.argv[2] === '--watch') {
   const contexts = await Promise.all([main, folders].map(esbuild.context));

@@ -113,11 +113,13 @@ test('the health check fails on rejected credentials', async () => {
   expect(await container.checkHealth()).toBe(1);
 });
 
-test('it adds the bundle and its licences to the base, and nothing that its user could change', () => {
+test('it adds the bundle, its licences and its SBOM to the base, and nothing that its user could change', () => {
   const added = image.files.filter((path) => !base.files.includes(path));
-  const bundle = /^app\/dist\/(cli\.js|lib\/[\w-]+\.cjs|package\.json|LICENSE|THIRD-PARTY-LICENSES\.txt)$/;
+  const bundle =
+    /^app\/dist\/(cli\.js|lib\/[\w-]+\.cjs|package\.json|sbom\.cdx\.json|LICENSE|THIRD-PARTY-LICENSES\.txt)$/;
   expect(added.filter((path) => !bundle.test(path))).toEqual([]);
-  expect(added).toEqual(expect.arrayContaining(['app/dist/LICENSE', 'app/dist/THIRD-PARTY-LICENSES.txt']));
+  const papers = ['LICENSE', 'THIRD-PARTY-LICENSES.txt', 'sbom.cdx.json'].map((name) => `app/dist/${name}`);
+  expect(added).toEqual(expect.arrayContaining(papers));
   for (const path of ['app', 'app/dist', ...added]) {
     const { uid, mode } = statSync(join(image.root, path));
     expect([path, uid, mode & 0o002]).toEqual([path, 0, 0]);
