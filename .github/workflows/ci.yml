@@ -58,7 +58,7 @@ jobs:
       - run: kind create cluster --name li-test --wait 5m
       - run: CLUSTER_IMAGES=$RUNNER_TEMP/images npm run test:cluster
 
-  # A tag such as v0.1.0 publishes the image under the repository's name.
+  # A tag such as v1.2.3 publishes the image under the repository's name, and attests its provenance and its SBOM.
   publish:
     if: github.ref_type == 'tag'
     needs: [test, cluster]
@@ -67,6 +67,9 @@ jobs:
     permissions:
       contents: read
       packages: write
+      # To sign and store the attestations.
+      id-token: write
+      attestations: write
     steps:
       - uses: actions/checkout@v5
         with:
@@ -88,10 +91,37 @@ jobs:
           tags: |
             type=semver,pattern={{version}}
             type=semver,pattern={{major}}.{{minor}}
-      - uses: docker/build-push-action@v7
+      - id: build
+        uses: docker/build-push-action@v7
         with:
           context: .
           platforms: linux/amd64,linux/arm64
           push: true
           tags: ${{ steps.meta.outputs.tags }}
           labels: ${{ steps.meta.outputs.labels }}
+      - id: image
+        name: Take the SBOM from the image that was pushed
+        env:
+          DIGEST: ${{ steps.build.outputs.digest }}
+        run: |
+          name=ghcr.io/${GITHUB_REPOSITORY,,}
+          echo "name=$name" >>"$GITHUB_OUTPUT"
+          container=$(docker create "$name@$DIGEST")
+          docker cp "$container:/app/dist/sbom.cdx.json" .
+      # In a private repository, these two steps need GitHub Enterprise Cloud.
+      - name: Attest the provenance
+        uses: actions/attest@v4
+        with:
+          subject-name: ${{ steps.image.outputs.name }}
+          subject-digest: ${{ steps.build.outputs.digest }}
+          push-to-registry: true
+          # Only an organisation's repository can have one.
+          create-storage-record: false
+      - name: Attest the SBOM
+        uses: actions/attest@v4
+        with:
+          subject-name: ${{ steps.image.outputs.name }}
+          subject-digest: ${{ steps.build.outputs.digest }}
+          sbom-path: sbom.cdx.json
+          push-to-registry: true
+          create-storage-record: false

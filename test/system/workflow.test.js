@@ -1,5 +1,8 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { NoOperationTraceWriter, parseWorkflow } from '@actions/workflow-parser';
 import { parse } from 'yaml';
+import { tempFolder } from '../support/files.js';
 import { output, readSource } from './support/programs.js';
 
 const source = readSource('.github/workflows/ci.yml');
@@ -17,6 +20,7 @@ test("GitHub's parser accepts the workflow, and would not with a misspelt key", 
 
 test('no action asks for Node 20, which the runners no longer have', () => {
   const FIRST_ON_NODE_24 = {
+    'actions/attest': 3,
     'actions/checkout': 5,
     'docker/build-push-action': 7,
     'docker/login-action': 4,
@@ -59,4 +63,25 @@ test("a tag other than the package's version is not published", async () => {
   const check = (tag) => output('bash', ['-c', run], { env: { GITHUB_REF_NAME: tag } });
   await check(`v${JSON.parse(readSource('package.json')).version}`);
   await expect(check('v0.0.0')).rejects.toThrow('ended with 1');
+});
+
+test('the provenance and the SBOM are attested for the image that was pushed, under its name in lower case', async () => {
+  const { steps, permissions } = jobs.publish;
+  const cwd = tempFolder();
+  // This docker only writes down what it is asked.
+  writeFileSync(join(cwd, 'docker'), '#!/bin/sh\necho "$*" >>calls; echo made', { mode: 0o755 });
+  const env = { PATH: `${cwd}:/bin`, GITHUB_REPOSITORY: 'Firm/Proxy', GITHUB_OUTPUT: 'outputs', DIGEST: 'sha256:1' };
+  await output('bash', ['-ec', steps.find(({ id }) => id === 'image').run], { cwd, env });
+  const read = (file) => readFileSync(join(cwd, file), 'utf8');
+  expect(read('calls')).toBe('create ghcr.io/firm/proxy@sha256:1\ncp made:/app/dist/sbom.cdx.json .\n');
+  expect(read('outputs')).toBe('name=ghcr.io/firm/proxy\n');
+
+  const subject = {
+    'subject-name': expect.stringContaining('steps.image.outputs.name'),
+    'subject-digest': expect.stringContaining('steps.build.outputs.digest'),
+  };
+  const attested = steps.filter(({ uses }) => uses?.startsWith('actions/attest@')).map((step) => step.with);
+  expect(attested).toMatchObject([subject, subject]);
+  expect(attested.map((inputs) => inputs['sbom-path'])).toEqual([undefined, 'sbom.cdx.json']);
+  expect(permissions).toMatchObject({ 'id-token': 'write', attestations: 'write' });
 });
