@@ -1,11 +1,13 @@
 // Runs the clients in docs/examples against the built sidecar.
-import { readdirSync, symlinkSync } from 'node:fs';
+import { readdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, extname, join } from 'node:path';
 import { ROOT, tempFile } from '../support/files.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runSimulator } from '../support/upstreams.js';
 import { example } from './support/examples.js';
 import { output } from './support/programs.js';
+
+const DOTNET_ROOT = join(ROOT, '.tools/dotnet/lib/dotnet');
 
 const RUN = {
   sh: (file) => output('sh', [file]),
@@ -20,16 +22,31 @@ const RUN = {
     const env = { GO111MODULE: 'off', GOPATH: '/usr/share/gocode', CGO_ENABLED: '0' };
     return output('go', ['run', file], { env: { ...env, GOCACHE: join(ROOT, '.tools/go-cache') } });
   },
-  async cs(file) {
-    await output('mcs', ['-r:System.Net.Http', file]);
-    return output('mono', [file.replace(/cs$/, 'exe')]);
+  cs(file) {
+    const cwd = dirname(file);
+    // With no source of packages, nothing is downloaded. Only compiling ahead of time would need one.
+    writeFileSync(
+      join(cwd, 'nuget.config'),
+      '<configuration><packageSources><clear/></packageSources></configuration>',
+    );
+    const env = {
+      HOME: cwd,
+      DOTNET_ROOT,
+      DOTNET_NOLOGO: '1',
+      DOTNET_CLI_TELEMETRY_OPTOUT: '1',
+      DOTNET_CLI_WORKLOAD_UPDATE_NOTIFY_DISABLE: '1',
+      DOTNET_GENERATE_ASPNET_CERTIFICATE: 'false',
+      DOTNET_SYSTEM_GLOBALIZATION_INVARIANT: '1',
+    };
+    const args = ['run', '--disable-build-servers', '--property:PublishAot=false', '--file', file];
+    return output(join(DOTNET_ROOT, 'dotnet'), args, { cwd, env });
   },
 };
 const EXAMPLES = readdirSync(join(ROOT, 'docs/examples'));
 const SEARCHES = EXAMPLES.filter((name) => /^search\./i.test(name));
 const LOGINS = EXAMPLES.filter((name) => name.startsWith('login-'));
 const SIX_FOUND = /^6\n$|^{"Count":6,/;
-/** The first run of the Go example compiles its libraries. */
+/** .NET is slow to compile, and the first run of the Go example compiles its libraries. */
 const TIME_LIMIT = 120_000;
 
 async function setUp(env) {
@@ -45,11 +62,15 @@ test('every example is run, here or in web-page.test.js', () => {
   expect([...SEARCHES, ...LOGINS, 'web-page.js'].sort()).toEqual(EXAMPLES.toSorted());
 });
 
-test.each(SEARCHES)('%s finds its documents without a login', async (name) => {
-  const { simulator, run, logins } = await setUp();
-  expect(await run(name)).toMatch(SIX_FOUND);
-  expect([await logins(), simulator.counts.tokenCalls]).toEqual([undefined, 1]);
-});
+test.each(SEARCHES)(
+  '%s finds its documents without a login',
+  async (name) => {
+    const { simulator, run, logins } = await setUp();
+    expect(await run(name)).toMatch(SIX_FOUND);
+    expect([await logins(), simulator.counts.tokenCalls]).toEqual([undefined, 1]);
+  },
+  TIME_LIMIT,
+);
 
 describe.each([
   ['any secret', {}, 'unused'],
