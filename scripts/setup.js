@@ -1,4 +1,6 @@
 // Lets the npm scripts work in a fresh clone: installs when needed, and builds.
+// They name it themselves, since with ignore-scripts npm skips a pre-script. Only `npm start` has one: after `&&`, some
+// shells would keep a SIGTERM from the sidecar.
 // Only --dev brings in the development tools, which take four times as long to install as all that the demo needs.
 // That is why esbuild is among the plain dependencies.
 import { existsSync, statSync } from 'node:fs';
