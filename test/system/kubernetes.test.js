@@ -86,7 +86,8 @@ describe('the patch', () => {
     const { spec: reference } = templateOf(await example('examples/native', 'Deployment'));
     const expected = workloadOf(apiVersion, kind);
     const { spec, metadata } = templateOf(expected);
-    spec.initContainers.unshift({ ...reference.initContainers[0], image: 'your-registry/li-token-proxy:0.1.0' });
+    const { version } = JSON.parse(readSource('package.json'));
+    spec.initContainers.unshift({ ...reference.initContainers[0], image: `your-registry/li-token-proxy:${version}` });
     spec.volumes.unshift(...reference.volumes);
     Object.assign(metadata.labels, LABEL);
     expect(await patched(workloadOf(apiVersion, kind))).toEqual(expected);
