@@ -2,8 +2,8 @@
 # It always has the sidecar. The lines in docs/kubernetes.md also let a condition switch it off.
 apiVersion: v2
 name: li-example
-version: 0.1.0
+version: 0.2.0
 dependencies:
   - name: li-token-proxy
-    version: 0.1.0
+    version: 0.2.0
     repository: file://../li-token-proxy
