@@ -22,6 +22,8 @@ LABEL org.opencontainers.image.title="li-token-proxy" \
       org.opencontainers.image.licenses="MIT"
 # Owned by root: the process cannot change its own code.
 COPY --from=build /build/dist /app/dist
+# The base's own is closed to other users, and an old runc then cannot start the image under another id.
+WORKDIR /
 # Probes and Prometheus come from outside the pod. The proxy port stays on loopback.
 ENV LI_ADMIN_LISTEN=:8643
 EXPOSE 8643

@@ -82,6 +82,8 @@ test('it works under an id that it has never heard of, as OpenShift assigns', as
   expect((await call(`${container.url}/search?q=huurrecht`)).json.Count).toBe(6);
   expect(await container.checkHealth()).toBe(0);
   expect(readFileSync(`/proc/${container.pid()}/status`, 'utf8')).toMatch(/^Uid:\s+1000680000\s/m);
+  // That id could not enter the real base's working folder.
+  expect(image.config.WorkingDir).toBe('/');
 });
 
 test('SIGTERM lets a request in flight finish, and ends it with 0', async () => {
