@@ -69,7 +69,7 @@ podMonitor:
   # to another PodMonitor. These labels narrow that.
   podLabels: {}
 prometheusRule:
-  # The rules cover every namespace, so switch them on in one release only.
+  # The rules cover every namespace, so switch them on in one release only. On OpenShift they cover only their own.
   enabled: false
   labels: {}
 

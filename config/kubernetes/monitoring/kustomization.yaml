@@ -1,4 +1,4 @@
-# Scraping and alerts, for the Prometheus Operator. Apply it once in a cluster.
+# Scraping and alerts, for the Prometheus Operator. Apply it once in a cluster, or on OpenShift in each namespace.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
