@@ -1,5 +1,5 @@
 # Holds each Job and CronJob back until its sidecar has a token, also in an outage. Other kinds stay as they are.
-# List it under components, right after the sidecar's.
+# List it under components, right after the sidecar's. Under Istio, see docs/kubernetes.md#istio.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:
