@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import './setup.js';
 
 const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
-const { dependencies, devDependencies, scripts, ...manifest } = readJson('package.json');
+const { dependencies, bundleDependencies, devDependencies, scripts, ...manifest } = readJson('package.json');
 const { bundledLibraries } = readJson('dist/package.json');
 const stem = `${manifest.name}-${manifest.version}`;
 /** Not the name that `npm pack` uses, so that neither file replaces the other. */
