@@ -16,7 +16,7 @@ import type { Environment } from './settings/layers.ts';
 import { labelOf, type Settings } from './settings/settings.ts';
 import { type Cancel, within } from './time/clock.ts';
 import { connectTo } from './upstream/destinations.ts';
-import { VERSION } from './version.ts';
+import { COMMIT, VERSION } from './version.ts';
 
 /** A closed connection ends its request within a turn of the event loop. This only bounds the wait. */
 const CUT_TIME = 500;
@@ -86,7 +86,7 @@ export async function startSidecar(
     throw error;
   }
   const urls = proxies.map(({ url }) => url);
-  log.info({ version: VERSION, proxy: urls.join(' '), admin: admin.url }, 'listening');
+  log.info({ version: VERSION, commit: COMMIT, proxy: urls.join(' '), admin: admin.url }, 'listening');
 
   void fleet?.link.start();
   for (const account of accounts) account.start();

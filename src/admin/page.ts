@@ -22,7 +22,7 @@ const capitalised = (word: string): string => word.charAt(0).toUpperCase() + wor
 
 /** The status page: `/status` for people. */
 export function renderPage(status: Status): string {
-  const { health, summary, parts, findings, version, host, time, startedAt, accounts } = status;
+  const { health, summary, parts, findings, version, commit, host, time, startedAt, accounts } = status;
   const [tone, headline] = headlineOf(status);
   // The summary already tells the worst finding, so that gets no box. While stopping, the summary tells none.
   const [told, others] = health === 'stopping' ? [undefined, findings] : [findings[0], findings.slice(1)];
@@ -39,7 +39,7 @@ export function renderPage(status: Status): string {
 <main><ul class="parts" aria-label="Where the trouble is">${tiles}</ul>
 ${others.map((finding) => findingBox(finding, status))}
 ${accounts.map((account) => accountCard(account, redisFacts(status), time))}</main>
-<footer class="dim">li-token-proxy ${version}, up for ${formatDuration(Date.parse(time) - Date.parse(startedAt))}.
+<footer class="dim">li-token-proxy ${version} (commit ${commit}), up for ${formatDuration(Date.parse(time) - Date.parse(startedAt))}.
 Counts are since the start, and times are UTC. <a href="status">JSON</a>, <a href="metrics">metrics</a>.</footer></body></html>`
     .text;
 }

@@ -1,5 +1,5 @@
 import { hostname } from 'node:os';
-import { VERSION } from '../version.ts';
+import { COMMIT, VERSION } from '../version.ts';
 import { accountStatus, iso } from './account-status.ts';
 import type { Part, Severity } from './finding.ts';
 import { findingsOf } from './findings.ts';
@@ -32,6 +32,7 @@ export function statusOf(view: SidecarView) {
     parts: partsOf(view, findings, isServing),
     findings,
     version: VERSION,
+    commit: COMMIT,
     /** In Kubernetes, the pod's name. */
     host: hostname(),
     time,

@@ -21,7 +21,7 @@ export function overview(): string {
     ...COMMANDS.map((command) => `  ${command.name.padEnd(11)}${command.help}`),
     '',
     '"li-token-proxy COMMAND --help" explains a command, and "serve --help" lists',
-    'every setting. "--version" prints the version.',
+    'every setting. "--version" prints the version and the commit.',
     EXIT_CODES,
   ].join('\n');
 }

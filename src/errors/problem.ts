@@ -30,14 +30,14 @@ export const PROBLEMS = {
   overloaded: {
     status: 503,
     type: 'connection_limit_reached',
-    when: 'The requests in flight are too many or too large, or no connection or memory came free.',
+    when: 'The requests in flight are too many or too large, no connection came free, or memory is near its limit.',
     remedy: 'Send fewer at once, and look at why the API is slow.',
   },
   rate_limited: {
     status: 429,
     type: 'http_request_denied',
-    when: "The request's turn under `LI_RATE_LIMIT` would come after `LI_QUEUE_TIMEOUT`.",
-    remedy: 'Wait for `Retry-After`. `detail` tells whether the limit is used up or the API asked for a pause.',
+    when: "The request's turn under `LI_RATE_LIMIT` would come too late.",
+    remedy: 'Wait for `Retry-After`. `detail` names the cause.',
   },
   access_denied: {
     status: 403,

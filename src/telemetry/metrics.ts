@@ -1,5 +1,5 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
-import { VERSION } from '../version.ts';
+import { COMMIT, VERSION } from '../version.ts';
 
 const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60];
 
@@ -36,16 +36,16 @@ export class Metrics {
   readonly saved = this.#counter('requests_saved_total', 'Requests that the API served after a retry or a replay.');
   readonly givenUp = this.#counter(
     'requests_given_up_total',
-    'Requests that were not tried again: their time was up (window), there were too many retries (budget), or the failure was lasting.',
+    'Requests not tried again, for lack of time (window) or retries (budget), or in a long outage (lasting).',
     ['reason'],
   );
   readonly apiFailing = this.#gauge(
     'api_failing',
-    '1 while the API has served no call for LI_RETRY_TIMEOUT, a test call included; also 0 when there are no calls.',
+    '1 while every call has failed for LI_RETRY_TIMEOUT, a test call included.',
   );
   readonly apiResponse = this.#gauge(
     'api_response_seconds',
-    'The time within which three in four answers began, of the last 20 in five minutes; 0 without any.',
+    'The 75th percentile of the time until an answer began, over the last 20 answers in five minutes.',
   );
   readonly apiSlow = this.#gauge('api_slow', '1 while that time is three seconds or more.');
   readonly testCalls = this.#counter(
@@ -62,10 +62,7 @@ export class Metrics {
     'requests_waiting_for_connection',
     'Normal requests that wait because all of LI_MAX_CONNECTIONS are busy.',
   );
-  readonly waitingForMemory = this.#gauge(
-    'requests_waiting_for_memory',
-    'Always 0, since nothing waits for memory. Use li_proxy_memory_actions_total.',
-  );
+  readonly waitingForMemory = this.#gauge('requests_waiting_for_memory', 'Always 0, since nothing waits for memory.');
   readonly memoryActions = this.#counter(
     'memory_actions_total',
     'What was done near the memory limit: close (a connection), refuse (a request) or cut (a transfer).',
@@ -135,8 +132,8 @@ export class Metrics {
   );
 
   constructor() {
-    const buildInfo = new Gauge(this.#describe('build_info', 'Always 1.', ['version', 'node_version']));
-    buildInfo.set({ version: VERSION, node_version: process.version }, 1);
+    const buildInfo = new Gauge(this.#describe('build_info', 'Always 1.', ['version', 'commit', 'node_version']));
+    buildInfo.set({ version: VERSION, commit: COMMIT, node_version: process.version }, 1);
     // Without labels, prom-client would start it at 0, which reads as "Redis is down".
     this.redisUp.remove();
   }
