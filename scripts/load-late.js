@@ -1,4 +1,4 @@
-// An esbuild plugin that keeps code out of memory until it is used. An idle sidecar takes 67 MiB, against 78 without it.
+// An esbuild plugin that keeps code out of memory until it is used. An idle sidecar takes 63 MiB, against 72 without it.
 import { createRequire, isBuiltin } from 'node:module';
 import { join } from 'node:path';
 

@@ -119,10 +119,20 @@ export class Account {
     );
     const speed = new ApiSpeed(watchdog, clock);
 
-    const relayParts = { apiUrl: api.url, inFlight, onBytes };
+    const relayParts = { apiUrl: api.url, inFlight };
     const relayAnswer: Relay = (attempt, answer, res) => relay(attempt, answer, res, relayParts);
     const retryBudget = new RetryBudget();
-    const exchangeParts = { ...callParts, relay: relayAnswer, memory, pressure, speed, health, retryBudget, random };
+    const exchangeParts = {
+      ...callParts,
+      relay: relayAnswer,
+      memory,
+      pressure,
+      speed,
+      health,
+      retryBudget,
+      random,
+      onBytes,
+    };
     const proxyParts = { settings, limits, judges, inFlight, memory, pressure, clock, events, spans, onBytes };
     this.createServer = proxyServers(createProxyApp(proxyParts, exchangeParts), proxyParts, connections.app);
 

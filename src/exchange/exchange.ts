@@ -28,6 +28,8 @@ export interface ExchangeParts extends RecoveryParts {
   readonly pressure: MemoryPressure;
   readonly speed: Pick<ApiSpeed, 'served'>;
   readonly events: RequestEvents;
+  /** Told of the bytes of bodies as they pass. */
+  onBytes?(count: number): void;
 }
 
 /** One request of the app's, from its arrival to its answer. */
@@ -251,6 +253,7 @@ export class Exchange implements Outgoing, Transfer {
 
   onPiece(bytes: number): void {
     this.bytesMoved += bytes;
+    this.#parts.onBytes?.(bytes);
     if (!this.isClosed) this.#parts.pressure.moved(this);
   }
 

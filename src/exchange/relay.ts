@@ -9,8 +9,6 @@ export type Relay = (attempt: Attempt, answer: IncomingMessage, res: ServerRespo
 interface RelayParts {
   readonly apiUrl: URL;
   readonly inFlight: { readonly isDraining: boolean };
-  /** Told of the bytes of bodies as they pass. */
-  onBytes?(count: number): void;
 }
 
 /** Passes the API's answer to the app as it comes, at the pace at which the app reads. */
@@ -18,7 +16,7 @@ export function relay(
   attempt: Attempt,
   answer: IncomingMessage,
   res: ServerResponse,
-  { apiUrl, inFlight, onBytes }: RelayParts,
+  { apiUrl, inFlight }: RelayParts,
 ): void {
   const { statusCode = 502, statusMessage = '' } = answer;
   const { method, httpVersion } = res.req;
@@ -42,7 +40,7 @@ export function relay(
     const pieces = held ? [held] : [];
     // From Node 26 on, `read` gives one piece at a time.
     for (let piece: Buffer | null = answer.read(); piece; piece = answer.read()) {
-      onBytes?.(piece.length);
+      attempt.onProgress(piece.length);
       pieces.push(piece);
     }
     end(pieces.length > 1 ? Buffer.concat(pieces) : pieces[0]);
@@ -50,12 +48,8 @@ export function relay(
   }
   if (held) res.write(held);
   else if (answer.readableLength === 0) flushHead(res);
-  const onData = (chunk: Buffer): void => {
-    attempt.onProgress(chunk.length);
-    onBytes?.(chunk.length);
-  };
   answer
-    .on('data', onData)
+    .on('data', (chunk: Buffer) => attempt.onProgress(chunk.length))
     .on('resume', () => attempt.onProgress())
     .on('end', end)
     .pipe(res, { end: false });

@@ -18,11 +18,11 @@ const SWEEP_AFTER = 3 * MiB;
  * The figures are peaks on Node 24, with and without that one measure, from `npm run bench` and `bench:memory`.
  */
 export function tuneMemory(): void {
-  // The mid-tier compiler holds memory (96 against 100 MiB at full speed) and buys no speed. Turned off during the
+  // The mid-tier compiler holds memory (88 against 96 MiB at full speed) and buys no speed. Turned off during the
   // start, its work would go to the top tier, whose code an idle sidecar would otherwise never load.
   setTimeout(() => setFlagsFromString('--no-maglev'), START_TIME).unref();
-  // A stalled transfer fills three buffers of this size, which is 64 KiB from Node 22 on (slow readers: 208
-  // against 225 MiB).
+  // A stalled transfer fills three buffers of this size, which is 64 KiB from Node 22 on (slow readers: 218
+  // against 245 MiB).
   setDefaultHighWaterMark(false, 16 * 1024);
 
   let present: string[] = [];
@@ -36,7 +36,7 @@ export function tuneMemory(): void {
 /**
  * Each piece of a body leaves a spent buffer behind, and V8 lets tens of megabytes of those pile up before it looks.
  * The returned function is told of such bytes, and has the young generation collected after every few megabytes,
- * once the process is larger than `from` (uploads: 176 against 224 MiB; slow readers: 208 against 250).
+ * once the process is larger than `from` (uploads: 178 against 251 MiB).
  */
 export function bufferSweeper(from = SWEEP_FROM): (bytes: number) => void {
   let spent = 0;
@@ -59,13 +59,10 @@ function flagsForNow(): string[] {
   const isCrowded = used_heap_size + external_memory > CROWDED.inUse && process.memoryUsage.rss() > CROWDED.resident;
   return [
     // V8 reads --max-semi-space-size only at start, but this factor each time that the young generation would grow
-    // (full speed: 100 against 145 MiB).
+    // (full speed: 88 against 132 MiB).
     `--semi-space-growth-factor=${young > YOUNG_GENERATION / 2 ? 1 : 2}`,
-    // Left alone, the heap may grow to four times what is in use before it is collected (large headers: 204
-    // against 290 MiB).
-    `--heap-growing-percent=${isCrowded ? 5 : 100}`,
-    // This costs about a sixth of the throughput, so it too waits until there is much to be saved (slow readers:
-    // 213 against 236 MiB).
+    // This costs about a sixth of the throughput, so it too waits until there is much to be saved (a burst: 178
+    // against 195 MiB; large headers: 210 against 237).
     isCrowded ? '--optimize-for-size' : '--no-optimize-for-size',
   ];
 }

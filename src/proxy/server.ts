@@ -1,4 +1,4 @@
-import { createServer, IncomingMessage, type Server, ServerResponse } from 'node:http';
+import { createServer, type Server, type ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Express, Request, Response } from 'express';
 import { codeOf } from '../errors/error-code.ts';
@@ -22,7 +22,6 @@ interface ServerParts extends Pick<ProxyParts, 'settings' | 'limits' | 'events' 
 export function proxyServers(app: Express, parts: ServerParts, mostConnections: number): () => Server {
   const { settings, limits, events, clock, pressure } = parts;
   const { allowedHosts } = settings;
-  const classes = messageClasses(app, parts.onBytes);
   const connections = new ConnectionLimit({
     most: mostConnections,
     clock,
@@ -38,6 +37,8 @@ export function proxyServers(app: Express, parts: ServerParts, mostConnections: 
     const problem = toProblem(error);
     events.problem(problem);
     const { title, headers, body } = problem.render();
+    // The rest of a refused upload is read to waste.
+    res.req.on('data', (chunk: Buffer) => parts.onBytes?.(chunk.length));
     if (res.headersSent) res.destroy();
     else endAnswer(res.writeHead(problem.status, title, withCors(res, problem.status, listOf(headers))), body);
   };
@@ -67,7 +68,6 @@ export function proxyServers(app: Express, parts: ServerParts, mostConnections: 
 
   return () => {
     const options = {
-      ...classes,
       maxHeaderSize: limits.headerBytes,
       headersTimeout: limits.headerTime,
       connectionsCheckingInterval: Math.ceil(limits.headerTime / 30),
@@ -108,30 +108,6 @@ function toProblem(error: unknown): Problem {
     'internal_error',
     `The sidecar failed (${codeOf(error)}). Report this as a bug in li-token-proxy.`,
   );
-}
-
-/**
- * Express swaps the prototype of every request and response. These classes have its prototypes from the start, which
- * makes that swap free and gives about 3% more throughput.
- */
-function messageClasses(
-  app: Express,
-  onBytes: ServerParts['onBytes'],
-): {
-  IncomingMessage: typeof IncomingMessage;
-  ServerResponse: typeof ServerResponse;
-} {
-  class AppRequest extends IncomingMessage {
-    // Every piece of an upload passes here, also of one that is refused and read to waste.
-    override push(chunk: Buffer | null): boolean {
-      if (chunk) onBytes?.(chunk.length);
-      return super.push(chunk);
-    }
-  }
-  class AppResponse<R extends IncomingMessage> extends ServerResponse<R> {}
-  app.request = Object.setPrototypeOf(AppRequest.prototype, app.request);
-  app.response = Object.setPrototypeOf(AppResponse.prototype, app.response);
-  return { IncomingMessage: AppRequest, ServerResponse: AppResponse };
 }
 
 /**

@@ -156,7 +156,7 @@ export const SETTINGS = {
   caFile: {
     parse: readCertificates,
     followed: 'CA',
-    help: "Certificates to trust besides Node's own roots. The file may change at any time.",
+    help: "Certificates to trust besides Node's own roots.",
   },
   httpsProxy: {
     parse: parse.proxyUrl,
@@ -202,13 +202,13 @@ export const SETTINGS = {
     parse: readCertificates,
     followed: 'certificate',
     global: true,
-    help: 'A client certificate for a Redis with TLS, which asks for one by default. The file may change at any time.',
+    help: 'A client certificate for a Redis with TLS, which asks for one by default.',
   },
   redisKeyFile: {
     parse: readPrivateKey,
     followed: 'key',
     global: true,
-    help: "That certificate's private key, without a passphrase. The file may change at any time.",
+    help: "That certificate's private key, without a passphrase.",
   },
   rateLimit: {
     parse: parse.rates,

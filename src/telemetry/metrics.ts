@@ -98,19 +98,12 @@ export class Metrics {
     '1 while the API refuses the token in hand and no other can be had.',
     ['subsite'],
   );
-  readonly adoptions = this.#counter(
-    'token_adoptions_total',
-    'Tokens taken over from another replica. Only with Redis.',
-    ['subsite'],
-  );
-  readonly redisUp = new Gauge(this.#describe('redis_up', '1 while sharing through Redis works. Only with Redis.', []));
-  readonly queueLength = this.#gauge(
-    'queue_length',
-    'Normal requests that wait for LI_RATE_LIMIT to let them through. Only with a rate limit.',
-  );
+  readonly adoptions = this.#counter('token_adoptions_total', 'Tokens taken over from another replica.', ['subsite']);
+  readonly redisUp = new Gauge(this.#describe('redis_up', '1 while sharing through Redis works.', []));
+  readonly queueLength = this.#gauge('queue_length', 'Normal requests that wait for LI_RATE_LIMIT.');
   readonly queueWait = this.#histogram(
     'queue_wait_seconds',
-    'Time from the arrival of a normal request until its turn. Only with a rate limit.',
+    'Time from the arrival of a normal request until its turn under LI_RATE_LIMIT.',
   );
   readonly backgroundQueueLength = this.#gauge(
     'background_queue_length',
