@@ -39,10 +39,7 @@ export async function startSidecar(
   env: Environment = {},
 ): Promise<Sidecar> {
   const { clock, log, metrics } = surroundings;
-  for (const warning of settings.warnings) log.warn(warning);
-
   const plan = await loadTracing(settings, env);
-  for (const warning of plan?.warnings ?? []) log.warn(warning);
   const tracing = plan?.start(log, clock);
   const fleet = await joinFleet(settings, surroundings);
   const share = 1 / settings.accounts.length;
@@ -87,6 +84,8 @@ export async function startSidecar(
   }
   const urls = proxies.map(({ url }) => url);
   log.info({ version: VERSION, commit: COMMIT, proxy: urls.join(' '), admin: admin.url }, 'listening');
+  for (const warning of [...settings.warnings, ...(plan?.warnings ?? [])]) log.warn(warning);
+  if (tracing) log.info({ protocol: tracing.protocol }, 'tracing is on');
 
   void fleet?.link.start();
   for (const account of accounts) account.start();

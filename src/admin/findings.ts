@@ -156,7 +156,7 @@ function leakFindings({ events: { leak } }: AccountView, now: number): AccountFi
 function fileFindings({ files }: SidecarView): Finding[] {
   return files.flatMap(({ setting, account = null, cause }) => {
     if (cause === undefined) return [];
-    const what = `The file in ${setting} cannot be used, so its last good value is`;
+    const what = `The file in ${setting} cannot be used, so its last good value is kept`;
     const advice = 'Mend the file before the next restart, which would fail on it.';
     const facts = { account, part: 'sidecar', severity: 'degraded', affectsApp: false, since: undefined } as const;
     return [{ ...facts, what, cause: `At the last reading, ${cause.replace(/\.$/, '')}.`, advice }];

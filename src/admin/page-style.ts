@@ -16,7 +16,7 @@ h1 { font-size: 1.9rem; color: var(--tone) }
 header.down { --tone: #fff; background: #b3202a; color: #fff }
 h1::before { content: ""; display: inline-block; width: .65em; height: .65em; margin-right: .4em; border-radius: 50%;
   background: var(--tone) }
-.host { float: right; margin-left: 1rem; font-size: .875rem }
+.host { font-size: .875rem }
 .summary { margin: .25rem 0; font-size: 1.15rem }
 .parts { display: flex; flex-wrap: wrap; gap: .5rem; margin: .75rem 0; padding: 0; list-style: none }
 .parts li { flex: 1 0 6rem; padding: .45rem .75rem; border-radius: .6rem; border: 1px solid var(--line) }

@@ -34,7 +34,7 @@ export function renderPage(status: Status): string {
   return html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="refresh" content="5"><title>${headline} - li-token-proxy on ${host}</title>${STYLE}</head>
-<body><header class="${tone}"${!!told && html` role="alert"`}><p class="host">${host}</p><h1>${headline}</h1>
+<body><header class="${tone}"${!!told && html` role="alert"`}><p class="host">Replica ${host}</p><h1>${headline}</h1>
 <p class="summary">${summary}</p>${!!told && causeOf(told)}</header>
 <main><ul class="parts" aria-label="Where the trouble is">${tiles}</ul>
 ${others.map((finding) => findingBox(finding, status))}

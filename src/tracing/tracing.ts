@@ -30,6 +30,7 @@ const NAME = 'li-token-proxy';
 const FLUSH_TIME = 1000;
 
 export interface Tracing {
+  protocol: string;
   followedFiles: FollowedFile[];
   spansOf(account: AccountSettings): AccountSpans;
   /** Sends the spans that are left. It waits no longer than FLUSH_TIME, and not at all after `hurry`. */
@@ -84,9 +85,9 @@ function start(options: Options, log: Logger, clock: Clock): Tracing {
     sampler: options.followsApp ? new ParentBasedSampler({ root }) : root,
     spanProcessors: [queue],
   }).getTracer(NAME, VERSION);
-  log.info({ protocol: options.collector.protocol }, 'tracing is on');
 
   return {
+    protocol: options.collector.protocol,
     followedFiles: files,
     spansOf: (account) => accountSpans(account, tracer, clock),
     async stop(hurry) {

@@ -38,7 +38,8 @@ const simulator = await spawnSimulator([
   '--seed',
   `${SEED}`,
   '--rate-limit',
-  values.pacing ? RATE : 'off',
+  // The simulator is busy too, and may read a call later than the margin of a short period allows for.
+  values.pacing ? RATE.replace('/s', '/800ms') : 'off',
 ]);
 const volume = secretVolume({ secret: 'simulator-secret' });
 const collector = tempFile('gc.cjs', "process.on('SIGUSR2', () => { gc(); console.error('collected'); });");

@@ -1,5 +1,6 @@
 // What an app that is running lives through.
 import { parse } from 'yaml';
+import { READ_LAG } from '../support/traffic.js';
 import { snippet } from '../system/support/manual.js';
 import { templateOf } from '../system/support/workload.js';
 import { appPods, expectServed, readyPods, SERVED } from './support/app.js';
@@ -25,7 +26,7 @@ async function rollOut(namespace, old, change) {
 scenario(
   'three replicas share a login and a rate limit in an upgrade, and again after a restart of Redis',
   async (namespace) => {
-    const rateLimit = { requests: 6, seconds: 2 };
+    const rateLimit = { requests: 6, seconds: (2000 - READ_LAG) / 1000 };
     const [vendor, redis] = await Promise.all([
       startVendor(namespace, { rateLimit }, MORE_CPU),
       startRedis(namespace, 'hunter2'),

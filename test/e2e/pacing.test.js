@@ -1,6 +1,6 @@
 import { connect } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
-import { busiestWindow } from '../support/traffic.js';
+import { busiestPeriod, READ_LAG } from '../support/traffic.js';
 import { accept, proxyTo, runSimulator } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
 
@@ -14,7 +14,7 @@ const throttleOnce = (headers) => {
 };
 
 test('the API never sees more than the budget, replays included', async () => {
-  const simulator = await runSimulator({ rateLimit: { requests: 5, seconds: 0.5 } });
+  const simulator = await runSimulator({ rateLimit: { requests: 5, seconds: (500 - READ_LAG) / 1000 } });
   const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '5/500ms' });
   simulator.tokens.revoke();
   const answers = await times(12, () => sidecar.call('/search'));
@@ -157,7 +157,7 @@ test('a vendor that is stricter than our limit costs no request, and the advice 
 test('all limits of a list hold, and the page shows each', async () => {
   const { api, sidecar } = await proxyTo(accept, { LI_RATE_LIMIT: '5/s,12/4s' });
   expect(await times(16, async () => (await sidecar.call('/x')).status)).toEqual(Array(16).fill(200));
-  expect({ second: busiestWindow(api.requests, 1000), fourSeconds: busiestWindow(api.requests, 4000) }).toEqual({
+  expect({ second: busiestPeriod(api.requests, 1000), fourSeconds: busiestPeriod(api.requests, 4000) }).toEqual({
     second: 5,
     fourSeconds: 12,
   });

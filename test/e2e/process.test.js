@@ -6,7 +6,7 @@ import { codeOf } from '../../src/errors/error-code.ts';
 import { tempFile, tempFolder } from '../support/files.js';
 import { call, freePort, keptAlive } from '../support/http.js';
 import { onLinux } from '../support/on-linux.js';
-import { CLI, launch, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
+import { CLI, launch, runCli, SIMULATOR_CREDENTIALS, spawnSidecar } from '../support/processes.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { gate, times, until } from '../support/wait.js';
 
@@ -201,4 +201,13 @@ describe('with few file descriptors', () => {
     await until(async () => (await call(sidecar.url).catch(() => ({}))).text === 'ok');
     expect(sidecar.stdout.match(/out of file descriptors/g)).toHaveLength(1);
   });
+});
+
+test('the first log line, the status page and the metrics name the commit that --version does', async () => {
+  const [, commit] = /commit (\w+)/.exec((await runCli(['--version'])).stderr);
+  const sidecar = await spawnSidecar({ LI_PRIORITY: 'background' });
+  await sidecar.printed(/LI_RATE_LIMIT is off/);
+  expect(JSON.parse(sidecar.stdout.split('\n')[0])).toMatchObject({ msg: 'listening', commit });
+  expect((await call(sidecar.adminUrl)).text).toContain(`(commit ${commit})`);
+  expect(await sidecar.metric('li_proxy_build_info', { commit })).toBe(1);
 });

@@ -208,3 +208,22 @@ test("the vendor's HTML and line breaks stay text", async () => {
   expect(page.headers['content-security-policy']).toContain("default-src 'none'");
   expect((await sidecar.admin('/startupz')).headers['content-type']).toMatch(/^text\/plain/);
 });
+
+test('a secret file that turns unusable gives a finding and a metric, until it is mended', async () => {
+  const volume = secretVolume({ secret: 'simulator-secret' });
+  const env = { LI_CLIENT_SECRET: '', LI_CLIENT_SECRET_FILE: volume.path('secret') };
+  const sidecar = await runSidecar(await runSimulator(), env);
+  const isUnusable = () => sidecar.metric('file_unusable', { setting: 'LI_CLIENT_SECRET_FILE' });
+  expect(await isUnusable()).toBe(0);
+  volume.update({ secret: '<no value>' });
+  await until(isUnusable);
+  expect((await sidecar.call('/search')).status).toBe(200);
+  expect((await sidecar.admin('/status')).json).toMatchObject({
+    health: 'degraded',
+    appAffected: false,
+    summary: expect.stringMatching(/^The file in LI_CLIENT_SECRET_FILE cannot be used/),
+  });
+  volume.update({ secret: 'simulator-secret' });
+  await until(async () => !(await isUnusable()));
+  expect((await sidecar.admin('/status')).json.findings).toEqual([]);
+});

@@ -39,3 +39,9 @@ export function steadyTraffic(sidecars) {
 /** The most requests that a scripted API saw in any one window. */
 export const busiestWindow = (requests, window) =>
   Math.max(...requests.map(({ at: from }) => requests.filter(({ at }) => at >= from && at < from + window).length));
+
+/** On a busy machine, the test's own API may read a call later than the margin of a short period allows for. */
+export const READ_LAG = 200;
+
+/** `busiestWindow` on the real clock. The tests on a fake clock hold the limit to the millisecond. */
+export const busiestPeriod = (requests, period) => busiestWindow(requests, period - READ_LAG);

@@ -7,7 +7,7 @@ import { fakeClock } from '../support/fake-clock.js';
 import { call, connect } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
-import { busiestWindow } from '../support/traffic.js';
+import { busiestPeriod } from '../support/traffic.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
 
@@ -31,7 +31,7 @@ const statusesOf = async (answers) => [...new Set((await answers).map(({ status 
 test('the API never sees more than the budget in any window, from all replicas together', async () => {
   const { api, replicas } = await startFleet(4, { LI_RATE_LIMIT: '20/s' });
   expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
-  expect(busiestWindow(api.requests, 1000)).toBe(20);
+  expect(busiestPeriod(api.requests, 1000)).toBe(20);
 });
 
 test('requests go in order of arrival across replicas, and one too many is refused', async () => {
@@ -75,7 +75,7 @@ test("a 429 to one replica holds the others' queues too", async () => {
 test('all limits of a list hold for the replicas together', async () => {
   const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '5/s,12/4s' });
   expect(await statusesOf(times(21, (index) => call(replicas[index % 3].url)))).toEqual([200]);
-  expect({ second: busiestWindow(api.requests, 1000), fourSeconds: busiestWindow(api.requests, 4000) }).toEqual({
+  expect({ second: busiestPeriod(api.requests, 1000), fourSeconds: busiestPeriod(api.requests, 4000) }).toEqual({
     second: 5,
     fourSeconds: 12,
   });
@@ -104,7 +104,7 @@ test.each(['SIGKILL', 'SIGSTOP'])(
     expect(await statusesOf(answers)).toEqual([200]);
     for (const path of ['/0', '/1'])
       expect(
-        busiestWindow(
+        busiestPeriod(
           api.requests.filter(({ url }) => url === path),
           1000,
         ),

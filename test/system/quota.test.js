@@ -3,7 +3,7 @@ import { call } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runCluster, runRedis, runSentinels } from '../support/redis.js';
 import { runSidecar } from '../support/sidecar.js';
-import { busiestWindow } from '../support/traffic.js';
+import { busiestPeriod } from '../support/traffic.js';
 import { accept, runSimulator, scriptedApi } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
 import { crawl, JOB, PERSON, searchBesideJob } from './support/crawl.js';
@@ -91,7 +91,7 @@ describe.each([
     expect((await sidecar.call('/search', { headers: { Priority: 'u=7;;' } })).status).toBe(200);
     expect(api.requests.findIndex(({ url }) => url === '/search') - before).toBeLessThanOrEqual(2);
     expect(await job.stop()).toEqual([]);
-    expect(busiestWindow(api.requests, 2000)).toBeLessThanOrEqual(19);
+    expect(busiestPeriod(api.requests, 2000)).toBeLessThanOrEqual(19);
     expect(api.requests[0].headers.priority).toBe('i, u=7');
     expect(await sidecar.metric('api_calls_total', { priority: 'background' })).toBe(api.requests.length - 1);
     expect(await sidecar.metric('queue_wait_seconds_count')).toBe(1);
@@ -108,7 +108,7 @@ describe('in a fleet', () => {
     const [api, LI_REDIS_URL] = [await scriptedApi(), await start()];
     const [person, job] = await Promise.all([PERSON, JOB].map((env) => replica(api, { ...env, LI_REDIS_URL })));
     expect(await searchBesideJob(api, person, job)).toBeLessThanOrEqual(2);
-    expect(busiestWindow(api.requests, 2000)).toBeLessThanOrEqual(20);
+    expect(busiestPeriod(api.requests, 2000)).toBeLessThanOrEqual(20);
     expect((await person.status()).accounts[0].pacing.quotas[0].usedByOthers).toBeGreaterThan(10);
   });
 
@@ -184,7 +184,7 @@ describe('in a fleet', () => {
     const ofSmallJob = api.requests.slice(16, 80).filter(({ headers }) => headers.job === '1').length;
     expect(await Promise.all(jobs.map((job) => job.stop()))).toEqual([[], []]);
     expect(Math.abs(ofSmallJob - 16)).toBeLessThanOrEqual(4);
-    expect(busiestWindow(api.requests, 2000)).toBeLessThanOrEqual(36);
+    expect(busiestPeriod(api.requests, 2000)).toBeLessThanOrEqual(36);
   });
 
   test('a job keeps the reserve by itself while Redis is away', async () => {
@@ -195,6 +195,6 @@ describe('in a fleet', () => {
     await redis.kill();
     await until(() => api.requests.length > 50);
     expect(await job.stop()).toEqual([]);
-    expect(busiestWindow(api.requests, 1000)).toBeLessThanOrEqual(18);
+    expect(busiestPeriod(api.requests, 1000)).toBeLessThanOrEqual(18);
   });
 });

@@ -1,3 +1,4 @@
+import { hostname } from 'node:os';
 import { afterwards } from '../support/cleanup.js';
 import { freePort } from '../support/http.js';
 import { runRedis } from '../support/redis.js';
@@ -63,7 +64,7 @@ function luminance(colour) {
 test('a healthy sidecar says so, lists its token call, and loads nothing else', async () => {
   const sidecar = await runSidecar(await runSimulator());
   const { page, text, requests, complaints } = await visit(sidecar);
-  expect([await text('h1'), await page.title()]).toEqual(['Healthy', 'Healthy - li-token-proxy']);
+  expect([await text('h1'), await page.title()]).toEqual(['Healthy', `Healthy - li-token-proxy on ${hostname()}`]);
   expect(await text('tbody tr')).toMatch(/LI\s+startup\s+success/);
   expect(await page.getByRole('alert').count()).toBe(0);
   expect([[...new Set(requests)], complaints]).toEqual([[`${sidecar.adminUrl}/`], []]);
@@ -82,6 +83,21 @@ test("the bar shows what is left of the token's life, and the mark its renewal",
   expect((mark.x - bar.x) / bar.width).toBeLessThan(0.51);
   expect(label.x).toBeLessThan(mark.x);
   expect(label.x + label.width).toBeGreaterThan(mark.x);
+});
+
+test("a limit's bar shows this replica's calls, the others', and what is free", async () => {
+  const [api, env] = [await scriptedApi(), { LI_RATE_LIMIT: '10/min', LI_REDIS_URL: (await runRedis()).url }];
+  const [here, there] = [await runSidecar(api, env), await runSidecar(api, env)];
+  await times(7, (index) => (index < 2 ? here : there).call('/search'));
+  await until(async () => (await here.metric('rate_limit_used')) === 7);
+  const { page, text } = await visit(here, { viewport: { width: 360, height: 800 } });
+  const [bar, own, others] = await Promise.all(
+    ['', '.own', '.others'].map((part) => page.locator(`.quota .bar ${part}`).boundingBox()),
+  );
+  expect(own.width / bar.width).toBeCloseTo(0.2, 1);
+  expect(others.width / bar.width).toBeCloseTo(0.5, 1);
+  expect(await text('.quota')).toMatch(/7 of 10 calls.*this replica 2.*other replicas 5.*free 3/s);
+  expect(await text('.host')).toBe(`Replica ${hostname()}`);
 });
 
 test('an app that has moved over sees its logins and requests counted', async () => {
@@ -105,13 +121,14 @@ test('an app that has moved over sees its logins and requests counted', async ()
 });
 
 test('a failing API comes first, with since when and what to do, and lesser trouble below it', async () => {
-  const { text, fact, blamed } = await visit(await failingApi());
+  const { text, fact, tiles, blamed } = await visit(await failingApi());
+  expect(await tiles()).toContain('Sidecar: Not the cause');
   expect([await text('h1'), await blamed()]).toEqual([
     'Degraded: requests are failing',
     ['App: Take a look', 'Vendor: Trouble'],
   ]);
   expect(await text('.summary')).toMatch(
-    /^The API has been failing most requests since [\d: -]+ UTC \(.* ago\): [^.]*tell Legal Intelligence\.$/,
+    /^The API has been failing most requests since [\d: -]+ UTC \(.* ago\): [^.]*tell Legal Intelligence, and name its ErrorId [\da-f-]{36}\.$/,
   );
   expect(await text('header')).toContain('Cause: The API answers 503.');
   expect(await text('main [role=alert]')).toMatch(/^An app has been asking for a subsite/);

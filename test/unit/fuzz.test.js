@@ -54,7 +54,7 @@ function messageOf(text) {
 
 function runGuard(req, settings) {
   const res = { locals: { record: { method: req.method, route: 'other' } } };
-  guard({ settings, api: { url: API }, subsites: [] })(req, res, () => {});
+  guard({ ...settings, upstreamUrl: API }, [])(req, res, () => {});
 }
 
 function tokenFailures(body, headers = {}) {
