@@ -85,7 +85,7 @@ export async function startSidecar(
   const urls = proxies.map(({ url }) => url);
   log.info({ version: VERSION, commit: COMMIT, proxy: urls.join(' '), admin: admin.url }, 'listening');
   for (const warning of [...settings.warnings, ...(plan?.warnings ?? [])]) log.warn(warning);
-  if (tracing) log.info({ protocol: tracing.protocol }, 'tracing is on');
+  tracing?.announce();
 
   void fleet?.link.start();
   for (const account of accounts) account.start();

@@ -20,13 +20,12 @@ export class Lanes<T extends Entry> {
   /** There are four routes and two priorities. */
   readonly #lanes: Lane<T>[] = [];
 
-  /** False if it was there already. */
-  add(entry: T): boolean {
+  /** Adding one that is there already changes nothing. */
+  add(entry: T): void {
     const { entries, index } = this.#placeOf(entry);
-    if (entries[index] === entry) return false;
+    if (entries[index] === entry) return;
     entries.splice(index, 0, entry);
     this.size++;
-    return true;
   }
 
   remove(entry: T): void {

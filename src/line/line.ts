@@ -58,6 +58,8 @@ export class Line {
   readonly #waiters: Record<Priority, Set<Waiter>> = { normal: new Set(), background: new Set() };
   /** The same waiters in order, but for those whose `notBefore` is still to come. */
   readonly #lanes = new Lanes<Waiter>();
+  /** Those that Redis has to be told of, or asked about again, once the rate limit holds the line up. */
+  readonly #toList = new Set<Waiter>();
   #freeConnections: number;
   #lastId = 0;
   /** The waiter for whom Redis is being asked for a slot. */
@@ -162,6 +164,7 @@ export class Line {
   /** Redis is asked also while the own count says to wait, as that keeps this replica's places in the fleet's line. */
   async #serveFromFleet(asked: Waiter, ownWait: number, rateLimit: RateLimit): Promise<void> {
     this.#asking = asked;
+    this.#toList.delete(asked);
     const wait = Math.max(ownWait, await rateLimit.askFleet(asked, ownWait === 0));
     this.#asking = undefined;
     const refusal = this.#refusalOf(asked, wait);
@@ -169,12 +172,28 @@ export class Line {
     if (refusal) this.#sendAway(asked, refusal);
     // While Redis was asked, it may have left, or been passed by another, or its route may have been paused.
     else if (first !== asked) rateLimit.leaveFleet(asked);
-    else if (wait > 0) return this.#nap(Math.min(wait, pauseEndsIn, LONGEST_NAP));
-    else {
+    else if (wait > 0) {
+      this.#listInFleet(rateLimit);
+      return this.#nap(Math.min(wait, pauseEndsIn, LONGEST_NAP));
+    } else {
       this.#remove(asked);
       asked.end(this.#giveTurn(asked));
     }
     this.#serve();
+  }
+
+  /**
+   * Gives those behind the first their places in the fleet's line, and refuses those that it makes too late. While this
+   * replica is held up by something else than the limit, they could not use a slot, and would only block other replicas.
+   */
+  #listInFleet(rateLimit: RateLimit): void {
+    for (const waiter of this.#toList) {
+      void rateLimit.askFleet(waiter, false).then((wait) => {
+        const refusal = this.#refusalOf(waiter, wait);
+        if (refusal) this.#sendAway(waiter, refusal);
+      });
+    }
+    this.#toList.clear();
   }
 
   /** The first in line whose route is open, and how soon the route of one before it opens. */
@@ -196,7 +215,11 @@ export class Line {
   #review(waiter: Waiter): void {
     const now = this.#options.clock.now();
     const heldFor = (waiter.ticket.notBefore ?? 0) - now;
-    if (this.#isWaiting(waiter) && heldFor <= 0 && this.#lanes.add(waiter)) this.#serve();
+    if (this.#isWaiting(waiter) && heldFor <= 0) {
+      this.#lanes.add(waiter);
+      if (this.rateLimit?.isShared && waiter !== this.#asking) this.#toList.add(waiter);
+      this.#serve();
+    }
     if (!this.#isWaiting(waiter)) return;
 
     const refusal =
@@ -204,7 +227,6 @@ export class Line {
       (this.hasFreeConnection ? undefined : this.#deadlines.refuseBusy(waiter));
     if (refusal) return void this.#sendAway(waiter, refusal);
     this.#reviewLater(waiter, now);
-    if (heldFor <= 0) void this.#listInFleet(waiter);
   }
 
   #reviewLater(waiter: Waiter, now: number): void {
@@ -214,13 +236,6 @@ export class Line {
     const delay = times.length > 0 ? Math.min(...times) - now : OVERDUE_REVIEW;
     waiter.cancelTimer?.();
     waiter.cancelTimer = this.#options.clock.after(delay, () => this.#review(waiter));
-  }
-
-  /** Not while every connection is busy: it could not use a slot, and would only hold up other replicas. */
-  async #listInFleet(waiter: Waiter): Promise<void> {
-    if (!this.rateLimit?.isShared || waiter === this.#asking || !this.hasFreeConnection) return;
-    const refusal = this.#refusalOf(waiter, await this.rateLimit.askFleet(waiter, false));
-    if (refusal) this.#sendAway(waiter, refusal);
   }
 
   /** How long the rate limit will keep it waiting, by this replica's own count. */
@@ -266,6 +281,7 @@ export class Line {
   #remove(waiter: Waiter): void {
     this.#waiters[waiter.ticket.priority].delete(waiter);
     this.#lanes.remove(waiter);
+    this.#toList.delete(waiter);
     waiter.cancelTimer?.();
   }
 

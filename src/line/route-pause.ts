@@ -23,6 +23,8 @@ export class RoutePause {
   #accepted = 0;
   /** A pause that begins while the line is still slow from the last one must not slow it further. */
   #earlierPace = 0;
+  /** Nor does such a pause set the doubling back, or frequent pauses would keep a pace that was low by chance. */
+  #doubledFor = 0;
   /** The pauses without Retry-After since a call was last served. */
   #inARow = 0;
 
@@ -34,7 +36,7 @@ export class RoutePause {
   get wait(): number {
     const now = this.#clock.now();
     if (now < this.until) return this.until - now;
-    const gap = 1 / Math.max(this.#pace, 2 ** (1 + (now - this.until) / SECOND) / SECOND);
+    const gap = 1 / Math.max(this.#pace, this.#doublingPace(now));
     return Math.max(0, Math.floor(this.#lastSentAt + gap - now));
   }
 
@@ -62,6 +64,7 @@ export class RoutePause {
     const now = this.#clock.now();
     const before = Math.max(this.until, now);
     if (now > this.until) {
+      this.#doubledFor = this.#doublingPace(now) < this.#pace ? this.#doubledFor + now - this.until : 0;
       this.#earlierPace = now - this.until < PACE_KEPT_FOR ? this.#pace : 0;
       this.#since = now;
       this.#accepted = this.#recentCalls().length;
@@ -74,6 +77,10 @@ export class RoutePause {
   discount(): void {
     this.#accepted--;
     this.#sentAt.shift();
+  }
+
+  #doublingPace(now: number): number {
+    return 2 ** (1 + (this.#doubledFor + now - this.until) / SECOND) / SECOND;
   }
 
   #recentCalls(): number[] {

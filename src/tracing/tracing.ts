@@ -30,7 +30,8 @@ const NAME = 'li-token-proxy';
 const FLUSH_TIME = 1000;
 
 export interface Tracing {
-  protocol: string;
+  /** Logs where the spans go. */
+  announce(): void;
   followedFiles: FollowedFile[];
   spansOf(account: AccountSettings): AccountSpans;
   /** Sends the spans that are left. It waits no longer than FLUSH_TIME, and not at all after `hurry`. */
@@ -87,7 +88,7 @@ function start(options: Options, log: Logger, clock: Clock): Tracing {
   }).getTracer(NAME, VERSION);
 
   return {
-    protocol: options.collector.protocol,
+    announce: () => log.info({ protocol: options.collector.protocol }, 'tracing is on'),
     followedFiles: files,
     spansOf: (account) => accountSpans(account, tracer, clock),
     async stop(hurry) {

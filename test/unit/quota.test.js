@@ -98,6 +98,15 @@ test.each([80, 45])('the pace does not decay when every %dth call gets 429', asy
   expect(unserved(requests)).toEqual([]);
 });
 
+test('a pace that was low by chance recovers, although pauses keep coming', async () => {
+  const throttles = (call) => call % 80 === 40;
+  const { start, traffic, clock } = await modelledSidecar({ rateLimit: '100/s', throttles });
+  await traffic(1000, 25);
+  const requests = many(850, () => start('/search'));
+  await clock.advance(40_000);
+  expect(unserved(requests)).toEqual([]);
+});
+
 test('a vendor that is far stricter than the limit costs a large crowd no request', async () => {
   const { vendor, start, clock } = await modelledSidecar({
     rateLimit: '1000/min',
