@@ -99,9 +99,9 @@ test.each([80, 45])('the pace does not decay when every %dth call gets 429', asy
 });
 
 test('a pace that was low by chance recovers, although pauses keep coming', async () => {
-  const throttles = (call) => call % 80 === 40;
-  const { start, traffic, clock } = await modelledSidecar({ rateLimit: '100/s', throttles });
-  await traffic(1000, 25);
+  const throttles = (call) => call % 80 === 20;
+  const { start, traffic, clock } = await modelledSidecar({ rateLimit: '100/s', queueTimeout: 40_000, throttles });
+  await traffic(1000, 50);
   const requests = many(850, () => start('/search'));
   await clock.advance(40_000);
   expect(unserved(requests)).toEqual([]);
