@@ -7,7 +7,7 @@ import { sleep, times, until } from '../support/wait.js';
 
 const SIZE = 10;
 
-/** Returns a way to count the scripts that Redis has been sent. Only probes collect what was refused. */
+/** Returns a way to count the scripts that Redis has been sent. Probes, and the readings of the quota, go on whatever happens. */
 async function watchScripts(redis) {
   const monitor = launch('redis-cli', ['-p', redis.port, 'MONITOR']);
   await monitor.printed(/^OK/);
@@ -15,7 +15,7 @@ async function watchScripts(redis) {
   return async () => {
     await monitor.printed(new RegExp(`"${redis.cli('ECHO', `mark-${++marks}`)}"`));
     const scripts = monitor.stdout.split('\n').filter((line) => line.includes('] "EVAL"'));
-    const probes = scripts.filter((line) => line.includes('return refused')).length;
+    const probes = scripts.filter((line) => /return (refused|used)/.test(line)).length;
     return { work: scripts.length - probes, probes };
   };
 }

@@ -111,12 +111,7 @@ export async function modelledSidecar({
       if (isPause) request.pausedUntil = clock.now();
     };
     Object.defineProperty(request, 'hangUp', { value: () => end('hung up') });
-    cause.run(request, () =>
-      exchange.run().catch((error) => {
-        if (!error.code) throw error;
-        end(error.code);
-      }),
-    );
+    cause.run(request, () => exchange.run().catch((error) => end(error.code ?? error)));
     return request;
   };
   /** One request, to its end. */
