@@ -24,7 +24,7 @@ connectTimeout: 10s
 # For each account. Further requests wait in order.
 maxConnections: 256
 
-# A failing request is tried again for this long after it arrived. 0 turns that off.
+# A failing request is tried again for this long from its first try. 0 turns that off.
 retryTimeout: 5s
 # The statuses with which the API says that a token is dead.
 renewOn: [401]
