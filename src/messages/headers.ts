@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingMessage } from 'node:http';
 import { VERSION } from '../version.ts';
+import { isBackground } from './priority.ts';
 import { relocateFields } from './relocate.ts';
 
 /** Which header fields cross the sidecar. Lists hold names and values in turn, as `rawHeaders` does. */
@@ -62,8 +63,11 @@ export function listOf(headers: Record<string, string | number>): string[] {
 
 export function requestFields({ rawHeaders, headers }: IncomingMessage): string[] {
   if (!isFromBrowser(headers)) return without(NOT_FROM_THE_APP, rawHeaders, headers.connection);
+  const fields = without(NOT_FROM_A_BROWSER, rawHeaders, headers.connection);
+  // This urgency is the page's own word, and not the browser's.
+  if (isBackground(headers.priority as string | undefined)) fields.push('Priority', String(headers.priority));
   // Firewalls often refuse a request without a User-Agent.
-  return [...without(NOT_FROM_A_BROWSER, rawHeaders, headers.connection), 'User-Agent', `li-token-proxy/${VERSION}`];
+  return [...fields, 'User-Agent', `li-token-proxy/${VERSION}`];
 }
 
 /** Node undoes only the chunking, so any other transfer coding stays declared. It refuses `Trailer` without chunks. */

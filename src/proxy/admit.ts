@@ -2,14 +2,15 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { RequestHandler } from 'express';
 import { Problem } from '../errors/problem.ts';
 import type { Limits } from '../limits.ts';
+import type { Priority } from '../line/ticket.ts';
 import { type MemoryBudget, sizeOfFields } from '../memory/budget.ts';
 import type { MemoryPressure } from '../memory/pressure.ts';
+import { isBackground } from '../messages/priority.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
 import type { RequestRecord, Spans } from '../telemetry/request-record.ts';
 import type { Clock } from '../time/clock.ts';
 import type { InFlight } from './in-flight.ts';
-import { isBackground } from './priority.ts';
 import { routeOf } from './route.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS']);
@@ -21,6 +22,8 @@ const REQUEST_BYTES = 14 * 1024;
 const UPLOAD_BYTES = 256 * 1024;
 /** A body of unknown length counts as this long. Most are short: some clients send every body in chunks. */
 const CHUNKED_BYTES = 16 * 1024;
+/** The share of each bound that a request leaves free. Otherwise a job that fills the line would shut people out. */
+const RESERVE: Record<Priority, number> = { normal: 0, background: 0.1 };
 
 export interface AdmitParts {
   readonly settings: AccountSettings;
@@ -38,10 +41,11 @@ export interface AdmitParts {
 export function admit(parts: AdmitParts): RequestHandler {
   const { settings, inFlight, memory, pressure, limits, clock, events, spans } = parts;
 
-  const obstacleTo = (weight: number): string | undefined => {
-    if (inFlight.count >= limits.requestsInFlight)
-      return `More than ${limits.requestsInFlight} requests are in flight.`;
-    if (weight > memory.roomFor('requests')) return 'The requests in flight fill the memory that there is for them.';
+  const obstacleTo = (weight: number, reserve: number): string | undefined => {
+    const most = Math.ceil(limits.requestsInFlight * (1 - reserve));
+    const room = memory.roomFor('requests') - limits.requestBytesTotal * reserve;
+    if (inFlight.count >= most) return `More than ${most} requests are in flight.`;
+    if (weight > room) return 'The requests in flight fill the memory that there is for them.';
     if (!pressure.callsFor('refuse', inFlight.count)) return undefined;
     events.nearMemoryLimit('refuse');
     return 'Memory is near its limit.';
@@ -65,7 +69,7 @@ export function admit(parts: AdmitParts): RequestHandler {
     };
     res.locals.record = record;
     const weight = weightOf(req);
-    const obstacle = obstacleTo(weight);
+    const obstacle = obstacleTo(weight, RESERVE[record.priority]);
     inFlight.enter();
     if (!obstacle) memory.take('requests', weight);
     res.once('close', () => {

@@ -168,6 +168,15 @@ test.each([
   expect(answer).toMatchObject({ status: 200, headers: { 'access-control-allow-origin': Origin } });
 });
 
+test.each([
+  ['u=7, i', 'u=7, i'],
+  ['u=4', undefined],
+])('of a page\'s "Priority: %s", the API gets %s', async (priority, expected) => {
+  const { api, sidecar } = await proxyTo();
+  await sidecar.call('/search', { headers: { origin: PAGE, priority } });
+  expect(api.requests[0].headers.priority).toBe(expected);
+});
+
 describe('a Cookie', () => {
   const FIREFOX = 'Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0';
   const sent = { cookie: 'a=1', referer: `${PAGE}/page`, dnt: '1', 'sec-gpc': '1', 'x-own': '1' };

@@ -256,6 +256,19 @@ describe('limits', () => {
   });
 
   test.each([
+    ['requests', { requestsInFlight: 20 }],
+    ['memory for requests', { requestBytesTotal: 400_000 }],
+  ])('a job that takes all the %s that it may leaves room for a search', async (_what, limits) => {
+    const { api, sidecar } = await proxyTo((req, res) => req.url === '/search' && res.end(), {}, { limits });
+    const refused = [];
+    const fetchDocument = () => sidecar.call('/documents/1', { headers: { Priority: 'u=7' } });
+    times(30, async () => refused.push((await fetchDocument()).json.code)).catch(() => {});
+    await until(() => api.requests.length + refused.length === 30);
+    expect(new Set(refused)).toEqual(new Set(['overloaded']));
+    expect((await sidecar.call('/search')).status).toBe(200);
+  });
+
+  test.each([
     ['headers over 64 KiB', `GET / HTTP/1.1\r\nX: ${'x'.repeat(300_000)}\r\n\r\n`, 431],
     ['headers that never end', 'GET / HTTP/1.1\r\nHost: loc', 408],
     ['a connection that says nothing', '', 408],
