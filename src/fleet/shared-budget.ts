@@ -10,7 +10,7 @@ import { Vault } from './vault.ts';
 
 /** The keys of one account. Replicas of earlier releases use the first five, so those keep their form. */
 const KEYS = [
-  /** The slots that are taken, by when the API saw the call. One that is never settled counts as seen after 5 s. */
+  /** The slots that are taken, by when the API saw the call. Until it is settled, by the latest that this can be. */
   'slots',
   /** The normal tickets that wait, by arrival. */
   'line',
@@ -31,25 +31,32 @@ const KEYS = [
   'scratch',
 ];
 
-/** ARGV: the ticket, the rates as count/window/reserve, and the longest window. */
+/** A call that has not been settled this long after LI_CONNECT_TIMEOUT belongs to a replica that is gone. */
+const TIME_TO_SETTLE = 1000;
+
+/**
+ * ARGV: the ticket, the rates as count/window/reserve, the longest window, the longest that a slot stays unsettled, and
+ * for a background ticket the gap between calls.
+ */
 const PRELUDE = `${LUA_NOW}
 local ${KEYS.slice(0, -1)} = unpack(KEYS)
-local ticket, rates, longest = ARGV[1], ARGV[2], tonumber(ARGV[3])
+local ticket, rates, longest, settlesIn, gap = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
+local isBackground = gap ~= nil
 local function add(key, score, member, lasts)
   redis.call('ZADD', key, score, member)
   redis.call('PEXPIRE', key, lasts)
 end`;
 
 /**
- * Further ARGV: the arrival and the present on the replica's clock, the route, whether to take, and for a background
- * ticket the gap between calls. The wait is worked out as in Budget.waitFor.
+ * Further ARGV: the arrival and the present on the replica's clock, the route, and whether to take.
+ * The wait is worked out as in Budget.waitFor.
  *
  * A replica's offset is measured once while it is busy. Measured for each ticket it would shuffle them, and the line
  * could stall behind tickets that are not first in their own replica. Its tickets lapse 3 s after it last had to wait:
  * it is then dead, or held up by something else than the limit.
  */
 const ASK = `${PRELUDE}
-local route, take, gap = ARGV[6], ARGV[7] == 'true', tonumber(ARGV[8])
+local arrivedAt, ownNow, route, take = ARGV[6], ARGV[7], ARGV[8], ARGV[9] == 'true'
 for owners, tickets in pairs({[replicas] = line, [jobReplicas] = jobs}) do
   for _, lapsed in ipairs(redis.call('ZRANGEBYSCORE', owners, '-inf', now)) do
     redis.call('ZREM', owners, lapsed)
@@ -59,23 +66,24 @@ for owners, tickets in pairs({[replicas] = line, [jobReplicas] = jobs}) do
     end
   end
 end
-local tickets, owners, replica = gap and jobs or line, gap and jobReplicas or replicas, ticket:match('^.*/')
-local offset = redis.call('ZSCORE', offsets, replica) or now - ARGV[5]
+local tickets, owners, replica = line, replicas, ticket:match('^.*/')
+if isBackground then tickets, owners = jobs, jobReplicas end
+local offset = redis.call('ZSCORE', offsets, replica) or now - ownNow
 add(offsets, offset, replica, 3000)
-add(tickets, ARGV[4] + offset, ticket, 3000)
+add(tickets, arrivedAt + offset, ticket, 3000)
 redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - longest - 1)
 
 local ahead, taken = redis.call('ZRANK', tickets, ticket), redis.call('ZCARD', slots)
 local pause = math.max(redis.call('PTTL', hold), (redis.call('ZSCORE', pauses, route) or 0) - now, 0)
 local wait, nextAt = 0, 0
-if gap then
+if isBackground then
   local normal = redis.call('ZCARD', line)
   nextAt = tonumber(redis.call('MGET', spread)[1] or 0)
   wait = math.max(nextAt - now, pause, normal > 0 and ${NOTABLE_WAIT} or 0) + ahead * gap
   ahead = ahead + normal
 end
 for count, window, reserve in rates:gmatch('(%d+)/(%d+)/(%d+)') do
-  local first = ahead + (gap and reserve or 0)
+  local first = ahead + (isBackground and reserve or 0)
   local blocker, freeIn = taken + first % count - count, 0
   if blocker >= 0 then
     freeIn = math.min(redis.call('ZRANGE', slots, blocker, blocker, 'WITHSCORES')[2], now) + window + 1 - now
@@ -87,8 +95,8 @@ if wait > 0 or not lapsesAt then lapsesAt = now + 3000 end
 add(owners, lapsesAt, replica, 3000)
 if wait == 0 and take then
   redis.call('ZREM', tickets, ticket)
-  add(slots, now + 5000, ticket, longest + 5000)
-  if gap then redis.call('SET', spread, math.max(nextAt, now - ${CATCH_UP}) + gap, 'PX', math.ceil(gap) + 1000) end
+  add(slots, now + settlesIn, ticket, longest + settlesIn)
+  if isBackground then redis.call('SET', spread, math.max(nextAt, now - ${CATCH_UP}) + gap, 'PX', math.ceil(gap) + 1000) end
 end
 return {math.ceil(wait), pause}`;
 
@@ -98,7 +106,7 @@ redis.call('ZREM', jobs, ticket)`;
 
 /** A question that crossed the turn may have listed the ticket again. */
 const SETTLE = `${UNLIST}
-add(slots, now, ticket, longest + 5000)
+add(slots, now, ticket, longest + settlesIn)
 return 1`;
 
 const LEAVE = `${UNLIST}
@@ -106,8 +114,9 @@ return redis.call('ZREM', slots, ticket)`;
 
 /** Further ARGV: the route and the duration. */
 const PAUSE = `${PRELUDE}
-local ends = math.max(now + ARGV[5], tonumber(redis.call('ZSCORE', pauses, ARGV[4]) or 0))
-add(pauses, ends, ARGV[4], math.max(ends - now, redis.call('PTTL', pauses)))
+local route, duration = ARGV[6], ARGV[7]
+local ends = math.max(now + duration, tonumber(redis.call('ZSCORE', pauses, route) or 0))
+add(pauses, ends, route, math.max(ends - now, redis.call('PTTL', pauses)))
 return 1`;
 
 /** ZCOUNT is not in the manual's ACL, so the rank of the oldest call in each window gives the count. */
@@ -136,7 +145,7 @@ for _, set in ipairs({slots, line, replicas, offsets, jobs, jobReplicas, pauses}
 
 interface SharedBudgetOptions {
   link: RedisLink;
-  settings: Credentials & { upstreamUrl: URL };
+  settings: Credentials & { upstreamUrl: URL; connectTimeout: number };
   rates: Rate[];
   clock: Clock;
 }
@@ -153,10 +162,8 @@ export class SharedBudget implements FleetBudget {
   }
 
   async ask(entry: Entry, take: boolean): ReturnType<FleetBudget['ask']> {
-    const { arrivedAt, route, priority } = entry.ticket;
-    const { clock, rates } = this.#options;
-    const gap = priority === 'background' ? backgroundGap(rates) : '';
-    const reply = await this.#run(ASK, entry, arrivedAt, clock.now(), route, String(take), gap);
+    const { arrivedAt, route } = entry.ticket;
+    const reply = await this.#run(ASK, entry, arrivedAt, this.#options.clock.now(), route, String(take));
     const [wait = 0, pause = 0] = (reply ?? []) as number[];
     return { wait, pause };
   }
@@ -178,13 +185,15 @@ export class SharedBudget implements FleetBudget {
   }
 
   #run(script: string, entry: Entry | undefined, ...more: (string | number)[]): Promise<unknown> {
-    const { link, rates } = this.#options;
+    const { link, rates, settings } = this.#options;
     // Each connection counts as a new replica, so tickets whose LEAVE was lost lapse as those of a dead replica do.
     // The padding keeps tickets that arrived together in order.
     const replica = `${this.#replica}.${link.epoch}.${entry?.ticket.priority}`;
     const ticket = entry ? `${replica}/${String(entry.id).padStart(12, '0')}` : '';
     const list = rates.map((rate) => `${rate.count}/${rate.window}/${reserveOf(rate)}`).join();
-    return link.run(script, this.#keys(), [ticket, list, longestWindow(rates), ...more]);
+    const settlesIn = Math.ceil(settings.connectTimeout) + TIME_TO_SETTLE;
+    const gap = entry?.ticket.priority === 'background' ? backgroundGap(rates) : '';
+    return link.run(script, this.#keys(), [ticket, list, longestWindow(rates), settlesIn, gap, ...more]);
   }
 
   #keys(): string[] {

@@ -112,17 +112,29 @@ test.each(['SIGKILL', 'SIGSTOP'])(
   },
 );
 
-test("a replica's tickets keep their order in the line, however late each reaches Redis", async () => {
+/** One replica's side of a limit of one call a second, on a Redis of its own. */
+async function sharedBudget(connectTimeout = 10_000) {
   const redis = await runRedis();
   const link = new RedisLink({ url: { current: new Secret(redis.url) }, clock: systemClock, onChange() {} });
   link.start();
   afterwards(() => link.stop());
   await until(() => link.isUp);
   const secret = { current: new Secret('made-up') };
-  const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost') };
-  const clock = fakeClock();
-  const budget = new SharedBudget({ link, settings, rates: [{ count: 1, window: 1000 }], clock });
-  const ticket = { priority: 'normal', route: '/search', arrivedAt: 0 };
+  const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost'), connectTimeout };
+  return new SharedBudget({ link, settings, rates: [{ count: 1, window: 1000 }], clock: fakeClock() });
+}
+const ticket = { priority: 'normal', route: '/search', arrivedAt: 0 };
+
+test('a slot stays taken for as long as its call may be connecting, and no longer', async () => {
+  const budgets = { slow: await sharedBudget(30_000), gone: await sharedBudget(1000) };
+  for (const budget of Object.values(budgets)) await budget.ask({ id: 1, ticket }, true);
+  await sleep(6500);
+  expect(await budgets.slow.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 1001 });
+  expect(await budgets.gone.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 0 });
+});
+
+test("a replica's tickets keep their order in the line, however late each reaches Redis", async () => {
+  const budget = await sharedBudget();
   await budget.ask({ id: 2, ticket }, false);
   // Time passes for Redis and not for the replica, as when a command is held up on its way.
   await sleep(20);
