@@ -6,7 +6,7 @@ import type { Turn } from '../line/turn.ts';
 import type { MemoryBudget } from '../memory/budget.ts';
 import { retryAfterOf } from '../net/retry-after.ts';
 import type { Answer, Outcome } from '../recovery/outcome.ts';
-import type { Sending } from '../recovery/recovery.ts';
+import type { SendPlan } from '../recovery/recovery.ts';
 import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { AccountSettings } from '../settings/settings.ts';
 import type { Clock } from '../time/clock.ts';
@@ -56,7 +56,7 @@ export interface AttemptParts {
   readonly clock: Clock;
 }
 
-type Manner = Pick<Sending, 'token' | 'reason'>;
+type Manner = Pick<SendPlan, 'token' | 'reason'>;
 export type StartAttempt = (outgoing: Outgoing, turn: Turn, manner: Manner) => Attempt;
 
 /**

@@ -7,7 +7,7 @@ import type { MemoryBudget } from '../memory/budget.ts';
 import type { MemoryPressure, Transfer } from '../memory/pressure.ts';
 import { framingOf, requestFields } from '../messages/headers.ts';
 import { isServed, type Outcome } from '../recovery/outcome.ts';
-import { Recovery, type RecoveryParts, type Sending } from '../recovery/recovery.ts';
+import { Recovery, type RecoveryParts, type SendPlan } from '../recovery/recovery.ts';
 import type { TokenJudge } from '../recovery/token-judge.ts';
 import type { ApiSpeed } from '../telemetry/api-speed.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
@@ -41,7 +41,7 @@ export class Exchange implements Outgoing, Transfer {
   readonly body: RequestBody | undefined;
   readonly record: RequestRecord;
   readonly judge: TokenJudge;
-  firstTurnAt: number | undefined;
+  turnAt: number | undefined;
   /** The answer is out, or the app has hung up. */
   isClosed = false;
   bytesMoved = 0;
@@ -71,55 +71,54 @@ export class Exchange implements Outgoing, Transfer {
   /** Token, turn, attempt, decide, relay. It rejects with a `Problem` when the sidecar has to answer by itself. */
   async run(): Promise<void> {
     this.#parts.retryBudget.refill();
-    let sending = this.#withTokenInHand() ?? (await this.#waitForToken());
-    while (sending) {
-      const turn = this.#turnAtOnce(sending) ?? (await this.#waitForTurn(sending));
+    let plan = this.#withTokenInHand() ?? (await this.#waitForToken());
+    while (plan) {
+      const turn = this.#turnAtOnce(plan) ?? (await this.#waitForTurn(plan));
       if (!turn) break;
-      const outcome = await this.#attempt(turn, sending);
-      sending = await this.#decide(outcome);
+      const outcome = await this.#attempt(turn, plan);
+      plan = await this.#decide(outcome);
     }
     this.#relay();
   }
 
   // Token. This only sees to it that there is one: the attempt picks it, at the last moment.
 
-  #withTokenInHand(): Sending | undefined {
+  #withTokenInHand(): SendPlan | undefined {
     const { events, settings } = this.#parts;
     if (!this.judge.keeper.current()) return undefined;
     events.lookup('hit');
     return { deadline: this.record.arrivedAt + settings.queueTimeout };
   }
 
-  async #waitForToken(): Promise<Sending | undefined> {
-    const sending = await this.#decide({ kind: 'no token' });
-    if (!this.isClosed) this.#parts.events.lookup(sending ? 'waited' : 'failed');
-    return sending;
+  /** Recovery sees to a missing token as it does to a failed attempt. */
+  async #waitForToken(): Promise<SendPlan | undefined> {
+    const plan = await this.#decide({ kind: 'no token' });
+    if (!this.isClosed) this.#parts.events.lookup(plan ? 'waited' : 'failed');
+    return plan;
   }
 
   // Turn
 
-  #turnAtOnce(sending: Sending): Turn | undefined {
-    return this.#isHeldByPipelining || !this.#maySend
-      ? undefined
-      : this.#parts.line.turnAtOnce(this.#ticketFor(sending));
+  #turnAtOnce(plan: SendPlan): Turn | undefined {
+    return this.#isHeldByPipelining || !this.#maySend ? undefined : this.#parts.line.turnAtOnce(this.#ticketFor(plan));
   }
 
   /** Undefined when the app has hung up, or is better served by the last attempt's outcome than by a refusal. */
-  async #waitForTurn(sending: Sending): Promise<Turn | undefined> {
+  async #waitForTurn(plan: SendPlan): Promise<Turn | undefined> {
     if (this.#isHeldByPipelining) await this.wait(new Promise((resolve) => this.#res.once('socket', resolve)));
-    const result = this.#maySend ? await this.#standInLine(sending) : undefined;
+    const result = this.#maySend ? await this.#standInLine(plan) : undefined;
     // While it waited, the app may have hung up, or a body that is still coming in may have outgrown its copy.
     if (result instanceof Turn && this.#maySend) return result;
 
     this.#recovery?.notSent();
     if (result instanceof Turn) result.release();
-    if (result instanceof Problem && !(sending.isOptional && this.#lastAttempt)) throw result;
+    if (result instanceof Problem && !(plan.isOptional && this.#lastAttempt)) throw result;
     return undefined;
   }
 
-  async #standInLine(sending: Sending): Promise<Turn | Problem | undefined> {
+  async #standInLine(plan: SendPlan): Promise<Turn | Problem | undefined> {
     const { line } = this.#parts;
-    const place = line.join(this.#ticketFor(sending));
+    const place = line.join(this.#ticketFor(plan));
     // An answer that is still in its connection has to go, or the request might be waiting for itself.
     if (place.isWaiting && !line.hasFreeConnection && this.blocksConnection) {
       this.#lastAttempt?.close();
@@ -130,12 +129,12 @@ export class Exchange implements Outgoing, Transfer {
     return place.outcome;
   }
 
-  #ticketFor({ deadline, isRetry, notBefore, wasThrottled }: Sending): Ticket {
+  #ticketFor({ deadline, isRetry, notBefore, wasThrottled }: SendPlan): Ticket {
     const { priority, route, arrivedAt } = this.record;
-    // A background request comes last for a connection too, so one might never reach it. A retry can fall back on
-    // the last outcome, unless it has to give that up to free its connection.
-    const isFirm = priority === 'background' || (isRetry && !this.blocksConnection);
-    const connectionDeadline = isFirm ? deadline : undefined;
+    // Most requests wait for a connection for as long as the line moves. These two kinds keep to their deadline.
+    const mayBePassedForEver = priority === 'background';
+    const hasOutcomeToGive = isRetry && !this.blocksConnection;
+    const connectionDeadline = mayBePassedForEver || hasOutcomeToGive ? deadline : undefined;
     return { priority, route, arrivedAt, deadline, connectionDeadline, notBefore, wasThrottled };
   }
 
@@ -150,19 +149,19 @@ export class Exchange implements Outgoing, Transfer {
 
   // Attempt
 
-  #attempt(turn: Turn, sending: Sending): Promise<Outcome> {
-    this.firstTurnAt ??= this.#parts.clock.now();
+  #attempt(turn: Turn, plan: SendPlan): Promise<Outcome> {
+    this.turnAt = this.#parts.clock.now();
     this.#lastAttempt?.close();
-    this.#lastAttempt = this.#parts.startAttempt(this, turn, sending);
+    this.#lastAttempt = this.#parts.startAttempt(this, turn, plan);
     this.record.attempts++;
-    this.record.trace?.attempt(this.#lastAttempt, sending.reason);
+    this.record.trace?.attempt(this.#lastAttempt, plan.reason);
     return this.#lastAttempt.outcome;
   }
 
   // Decide
 
   /** How to send it next, after any wait that this takes. Undefined when the app gets what there is. */
-  #decide(outcome: Outcome): Promise<Sending | undefined> | undefined {
+  #decide(outcome: Outcome): Promise<SendPlan | undefined> | undefined {
     this.judge.note(outcome);
     if (isServed(outcome)) this.#parts.speed.served(outcome);
     else this.#recovery ??= new Recovery(this, this.#parts);
@@ -215,7 +214,7 @@ export class Exchange implements Outgoing, Transfer {
   }
 
   /** Every wait goes through here. It ends with `work`, after `limit`, or when the app hangs up. */
-  wait(work: Promise<unknown> | undefined, limit?: number, isPause = false): Promise<void> {
+  wait(work: Promise<unknown> | undefined, limit?: number, isBackOff = false): Promise<void> {
     const { clock } = this.#parts;
     const startedAt = clock.now();
     this.#lastAttempt?.putAside();
@@ -225,7 +224,7 @@ export class Exchange implements Outgoing, Transfer {
         if (this.#endWait !== end) return;
         this.#endWait = undefined;
         cancelTimer?.();
-        if (!isPause) this.record.waited += clock.now() - startedAt;
+        if (!isBackOff) this.record.waited += clock.now() - startedAt;
         resolve();
       };
       const cancelTimer = limit === undefined ? undefined : clock.after(limit, end);

@@ -54,11 +54,12 @@ export class Budget {
     let wait = isBackground ? Math.max(this.#nextBackgroundAt - now, pause) + ahead.background * this.#gap : 0;
     for (const rate of this.#rates) {
       const { count, window } = rate;
-      const slotsFirst = ahead.normal + (isBackground ? ahead.background + reserveOf(rate) : 0);
-      // The call that has to lapse first. One past the end of the list is still under way, and counts as seen now.
-      const blocker = this.#seenAt.length + this.#underWay + (slotsFirst % count) - count;
-      const freeIn = blocker < 0 ? 0 : (this.#seenAt[blocker] ?? now) + window - now;
-      wait = Math.max(wait, Math.max(freeIn, pause) + Math.floor(slotsFirst / count) * window);
+      const slotsAhead = ahead.normal + (isBackground ? ahead.background + reserveOf(rate) : 0);
+      // The call that has to lapse first: with all slots taken and 2 ahead, the third oldest. Each whole `count` ahead
+      // adds a window. An index past the end of the list is a call that is under way, and counts as seen now.
+      const blockerIndex = this.#seenAt.length + this.#underWay + (slotsAhead % count) - count;
+      const freeIn = blockerIndex < 0 ? 0 : (this.#seenAt[blockerIndex] ?? now) + window - now;
+      wait = Math.max(wait, Math.max(freeIn, pause) + Math.floor(slotsAhead / count) * window);
     }
     return wait;
   }
@@ -82,6 +83,7 @@ export class Budget {
     this.#seenAt.push(this.#clock.now());
   }
 
+  /** A background call's gap stays. Without it, all of a job's workers would run into a closed port, and use up their retries. */
   giveBack(): void {
     this.#underWay--;
   }

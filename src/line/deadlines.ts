@@ -5,7 +5,7 @@ import { Patience } from './patience.ts';
 import { pauseUntil } from './route-pause.ts';
 import type { Entry, Priority } from './ticket.ts';
 
-/** An expected wait is the least that it can be. Those who join leave room for that, or they would be refused late. */
+/** An expected wait is only a lower bound. Refusing from this share of the limit on keeps refusals from coming late. */
 const SHARE_OF_PATIENCE = 0.9;
 const NEVER = Number.POSITIVE_INFINITY;
 
@@ -66,7 +66,7 @@ export class Deadlines {
     if (isPastPatience) this.patience[ticket.priority].refusedSomeone();
     const shortened = isPastPatience ? APPS_HANG_UP : now >= this.closesAt && STOPPING;
     const why = shortened ? `, ${shortened}` : ' with long answers, or with apps that read slowly';
-    const detail = `No connection to the API came free for ${formatDuration(now - joinedAt)}: all of LI_MAX_CONNECTIONS are busy${why}.`;
+    const detail = `No connection to the API came free for this request in ${formatDuration(now - joinedAt)}: all of LI_MAX_CONNECTIONS are busy${why}.`;
     return new Problem('overloaded', detail, { retryAfter: 1000 });
   }
 

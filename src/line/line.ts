@@ -165,7 +165,7 @@ export class Line {
   async #serveFromFleet(asked: Waiter, ownWait: number, rateLimit: RateLimit): Promise<void> {
     this.#asking = asked;
     this.#toList.delete(asked);
-    const wait = Math.max(ownWait, await rateLimit.askFleet(asked, ownWait === 0));
+    const wait = Math.max(ownWait, await rateLimit.askFleet(asked, { takeSlot: ownWait === 0 }));
     this.#asking = undefined;
     const refusal = this.#refusalOf(asked, wait);
     const { first, pauseEndsIn } = this.#next();
@@ -188,7 +188,7 @@ export class Line {
    */
   #listInFleet(rateLimit: RateLimit): void {
     for (const waiter of this.#toList) {
-      void rateLimit.askFleet(waiter, false).then((wait) => {
+      void rateLimit.askFleet(waiter, { takeSlot: false }).then((wait) => {
         const refusal = this.#refusalOf(waiter, wait);
         if (refusal) this.#sendAway(waiter, refusal);
       });
@@ -211,15 +211,14 @@ export class Line {
     if (time < NEVER) this.#cancelNap = this.#options.clock.after(time, () => this.#serve());
   }
 
-  /** Looks at one waiter: when it joins, when one of its times comes, and when a pause or a deadline is new. */
+  /**
+   * Serves one waiter, refuses it, or sets its timer. This runs when it joins, when that timer fires, and when a pause
+   * or a deadline is new.
+   */
   #review(waiter: Waiter): void {
     const now = this.#options.clock.now();
     const heldFor = (waiter.ticket.notBefore ?? 0) - now;
-    if (this.#isWaiting(waiter) && heldFor <= 0) {
-      this.#lanes.add(waiter);
-      if (this.rateLimit?.isShared && waiter !== this.#asking) this.#toList.add(waiter);
-      this.#serve();
-    }
+    if (this.#isWaiting(waiter) && heldFor <= 0) this.#enterLane(waiter);
     if (!this.#isWaiting(waiter)) return;
 
     const refusal =
@@ -227,6 +226,12 @@ export class Line {
       (this.hasFreeConnection ? undefined : this.#deadlines.refuseBusy(waiter));
     if (refusal) return void this.#sendAway(waiter, refusal);
     this.#reviewLater(waiter, now);
+  }
+
+  #enterLane(waiter: Waiter): void {
+    this.#lanes.add(waiter);
+    if (this.rateLimit?.isShared && waiter !== this.#asking) this.#toList.add(waiter);
+    this.#serve();
   }
 
   #reviewLater(waiter: Waiter, now: number): void {

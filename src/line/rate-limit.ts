@@ -99,13 +99,13 @@ export class RateLimit {
   }
 
   /** The same for the fleet. An entry on a paused route stays off the fleet's list, where it would hold up other routes. */
-  async askFleet(entry: Entry, take: boolean): Promise<number> {
+  async askFleet(entry: Entry, { takeSlot }: { takeSlot: boolean }): Promise<number> {
     const { fleet, clock } = this.#options;
     const { route } = entry.ticket;
     const pausedFor = this.pausedUntil(route) - clock.now();
     if (!fleet || pausedFor > 0) return Math.max(0, pausedFor);
     this.#listed.add(entry);
-    const { wait, pause } = await fleet.ask(entry, take);
+    const { wait, pause } = await fleet.ask(entry, takeSlot);
     if (pause > 0) this.#extendPause(route, pause);
     return wait;
   }

@@ -1,7 +1,7 @@
 import type { Trouble } from '../errors/trouble.ts';
 import { type Cancel, type Clock, Signal } from '../time/clock.ts';
 import type { TokenKeeper } from '../token/keeper.ts';
-import { mayPass, type Outcome, statusOf, troubleIn } from './outcome.ts';
+import { isTransient, type Outcome, statusOf, troubleIn } from './outcome.ts';
 import type { TokenTester } from './token-tester.ts';
 
 /** Older evidence says nothing about the API's present state. */
@@ -99,7 +99,7 @@ export class ApiHealth {
     const streak = this.#streak ?? { since, retriedSince: undefined, last: outcome, lastAt: now };
     if (health.is === 'well' || now - streak.lastAt > RECENT) this.#become({ is: 'suspect', streak });
     if (now - streak.lastAt > this.#window) Object.assign(streak, { since, retriedSince: undefined });
-    if (mayPass(outcome) || statusOf(outcome) === 429) streak.retriedSince ??= now;
+    if (isTransient(outcome) || statusOf(outcome) === 429) streak.retriedSince ??= now;
     Object.assign(streak, { last: outcome, lastAt: now });
     // A 403 is most often about one document, so it is not mentioned until the test call has met it too.
     const foundAt = this.#health.is === 'failing' ? this.#health.foundAt : NEVER;

@@ -16,7 +16,7 @@ export type Obstacle = (typeof OBSTACLES)[number];
 /** What a request can do after its first attempt. All but the first are waits. */
 export type Act =
   | 'send'
-  | 'pause'
+  | 'back off'
   /** The login in flight, or a new one if the token has simply run out. */
   | 'fetch token'
   /** A newer token that costs the vendor no call: one that is on its way, or another replica's. */
@@ -31,7 +31,7 @@ export type Act =
 
 export interface Step {
   act: Act;
-  /** Why it is sent, or will be after the pause. */
+  /** Why it is sent, or will be after the back-off. */
   reason?: Reason;
   /** A retry is bound to the window and the retry budget. */
   isRetry?: true;

@@ -1,9 +1,9 @@
 import type { Act, History, Obstacle, Reason, Step } from './history.ts';
-import { mayPass, metStaleConnection, type Outcome } from './outcome.ts';
+import { isTransient, metStaleConnection, type Outcome } from './outcome.ts';
 import type { RetryState } from './retry-budget.ts';
 import type { Verdict } from './token-judge.ts';
 
-/** So many sends after the first may go without a pause. */
+/** So many sends after the first may go without a back-off. */
 const SENDS_AT_ONCE = 4;
 /** The most that one request may cost, besides its first send. A longer window allows more. */
 const BOUNDS: { acts: Act[]; most: number }[] = [
@@ -14,8 +14,8 @@ const BOUNDS: { acts: Act[]; most: number }[] = [
 /** Under a rate limit, so many 429s after its first delay a request. Without Retry-After, each delay is twice the last. */
 const THROTTLED = { times: 5, firstDelay: 1000 };
 const DEFAULT_WINDOW = 5000;
-/** In this folder, a pause is the back-off before a retry. The pause that the API asks for is the line's business. */
-const PAUSE = { first: 300, longest: 1500, shortest: 150 };
+/** The wait before a retry. */
+const BACK_OFF = { first: 300, longest: 1500, shortest: 150 };
 /** A request that waits for a token asks for a last login this long before its window closes. */
 const LAST_MOMENT = 150;
 /** A request does not wait longer than this for a token that may not be needed. */
@@ -57,7 +57,7 @@ const giveUp = (obstacle: Obstacle): NextStep => ({ act: 'answer', gaveUp: obsta
 /** When is a request sent again? This file is the whole answer. It only decides: recovery.ts acts, and then asks again. */
 export function nextStep(outcome: Outcome, now: Situation): NextStep {
   const last = now.history.steps.at(-1);
-  const step = last?.act === 'pause' ? afterPause(last.reason, now) : afterOutcome(outcome, now);
+  const step = last?.act === 'back off' ? afterBackOff(last.reason, now) : afterOutcome(outcome, now);
   // Every step passes here, so no rule below can call the vendor in a loop.
   const bound = BOUNDS.find(({ acts }) => acts.some((act) => act === step.act));
   const scale = Math.max(1, now.window / DEFAULT_WINDOW);
@@ -75,7 +75,7 @@ function afterOutcome(outcome: Outcome, now: Situation): NextStep {
   // From here on, the request may have had an effect.
   if (!now.isIdempotent) return ANSWER;
   if (metStaleConnection(outcome) && !now.history.sendsFor('stale_connection')) return replay('stale_connection', now);
-  if (!mayPass(outcome)) return ANSWER;
+  if (!isTransient(outcome)) return ANSWER;
   return retry(outcome.kind === 'reset' || status === 408 ? 'reset' : 'unavailable', now, retryAfter);
 }
 
@@ -104,13 +104,13 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   if (verdict === 'served only after') return replay('unauthorized', now);
   if (verdict === 'test needed') return { act: 'test call' };
 
-  // Step 4, once between two pauses. It is not worth a pause of its own, which would take a try from the newer token.
-  const mayTryPrevious = now.window > 0 && history.sendsFor('previous_token') <= history.count('pause');
+  // Step 4, once between two back-offs. It is not worth a back-off of its own, which would take a try from the newer token.
+  const mayTryPrevious = now.window > 0 && history.sendsFor('previous_token') <= history.count('back off');
   if (hasPreviousToken && mayTryPrevious && maySendAtOnce(now)) return replay('previous_token', now);
 
   // Step 5. A test call that met an outage is worth another try first.
   const again = retry('refused', now);
-  if (verdict === 'test met an outage' && again.act === 'pause') return again;
+  if (verdict === 'test met an outage' && again.act === 'back off') return again;
   const isDead = verdict === 'test refused';
   const isFirstRefusal = !history.sendsFor('unauthorized');
   if ((isFirstRefusal || (isDead && hasOvertimeLeft(now))) && isRenewalDue && !history.hasJustDone('renew')) {
@@ -140,44 +140,44 @@ function maySendAtOnce({ history, canSendAgain }: Situation): boolean {
   return canSendAgain && atOnce - history.sendsFor('rate_limited') < SENDS_AT_ONCE;
 }
 
-/** Sends at once, also past the window, a few times. After that it is a retry like any other, with the shortest pause. */
+/** Sends at once, also past the window, a few times. After that it is a retry like any other, with the shortest back-off. */
 function replay(reason: Reason, now: Situation): NextStep {
   if (maySendAtOnce(now)) return { act: 'send', reason };
-  return pause(reason, now.timeLeft > PAUSE.shortest - OVERTIME ? PAUSE.shortest : undefined, now);
+  return backOff(reason, now.timeLeft > BACK_OFF.shortest - OVERTIME ? BACK_OFF.shortest : undefined, now);
 }
 
 function retry(reason: Reason | undefined, now: Situation, retryAfter = 0): NextStep {
-  return pause(reason, nextPause(now.history.count('pause'), retryAfter, now.timeLeft, now.random), now);
+  return backOff(reason, nextBackOff(now.history.count('back off'), retryAfter, now.timeLeft, now.random), now);
 }
 
-/** Begins a retry, if the retry budget allows one. `limit` is undefined when no pause fits in the window. */
-function pause(reason: Reason | undefined, limit: number | undefined, now: Situation): NextStep {
+/** Begins a retry, if the retry budget allows one. `limit` is undefined when no back-off fits in the window. */
+function backOff(reason: Reason | undefined, limit: number | undefined, now: Situation): NextStep {
   if (now.window === 0 || !now.canSendAgain) return ANSWER;
   if (now.isHopeless) return giveUp('lasting');
   if (now.retries === 'spent') return giveUp('budget');
-  return limit === undefined ? giveUp('window') : { act: 'pause', reason, limit };
+  return limit === undefined ? giveUp('window') : { act: 'back off', reason, limit };
 }
 
-function afterPause(reason: Reason | undefined, now: Situation): NextStep {
+function afterBackOff(reason: Reason | undefined, now: Situation): NextStep {
   const send: NextStep = { act: 'send', reason, isRetry: true };
   if (now.retries === 'free') return send;
-  // The retries of others tell what this one would. So it pauses again, unless they may need its connection.
+  // The retries of others tell what this one would. So it backs off again, unless they may need its connection.
   const again = retry(reason, now);
-  if (again.act === 'pause') return now.blocksConnection ? send : again;
+  if (again.act === 'back off') return now.blocksConnection ? send : again;
   return now.retries === 'others are trying' && !now.isHopeless ? send : again;
 }
 
 /**
- * The pause before a retry, after `earlier` other pauses; undefined when none fits in `timeLeft`. The last one is made
+ * The back-off before a retry, after `earlier` other back-offs; undefined when none fits in `timeLeft`. The last one is made
  * to end just before the window does, so that trouble which ends inside the window costs no request.
  */
-export function nextPause(earlier: number, retryAfter: number, timeLeft: number, random: number): number | undefined {
+export function nextBackOff(earlier: number, retryAfter: number, timeLeft: number, random: number): number | undefined {
   const longest = timeLeft - 50 - 100 * random;
-  if (longest < Math.max(PAUSE.shortest, retryAfter)) return undefined;
-  const grown = Math.min(PAUSE.first * 2 ** earlier, PAUSE.longest) * (0.75 + random / 2);
+  if (longest < Math.max(BACK_OFF.shortest, retryAfter)) return undefined;
+  const grown = Math.min(BACK_OFF.first * 2 ** earlier, BACK_OFF.longest) * (0.75 + random / 2);
   // Requests that were all told the same Retry-After must not all come back at once.
-  const wanted = Math.max(grown, retryAfter + PAUSE.first * random);
-  return wanted + PAUSE.first < longest ? wanted : longest;
+  const wanted = Math.max(grown, retryAfter + BACK_OFF.first * random);
+  return wanted + BACK_OFF.first < longest ? wanted : longest;
 }
 
 function withoutToken(now: Situation): NextStep {

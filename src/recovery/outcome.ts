@@ -44,7 +44,7 @@ export function isServed(outcome: Outcome): outcome is Answer & { kind: 'answere
 export const statusOf = (outcome: Outcome): number => (outcome.kind === 'answered' ? outcome.status : 0);
 
 /** A failure of the kind that is often over a moment later. */
-export function mayPass(outcome: Outcome): boolean {
+export function isTransient(outcome: Outcome): boolean {
   return outcome.kind === 'not sent' || outcome.kind === 'reset' || PASSING.includes(statusOf(outcome));
 }
 

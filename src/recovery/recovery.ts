@@ -9,7 +9,7 @@ import type { RetryBudget } from './retry-budget.ts';
 import type { TokenJudge } from './token-judge.ts';
 
 /** How a request is to be sent. The first time, it has only a deadline. */
-export interface Sending {
+export interface SendPlan {
   /** It does not wait for a turn past this time. */
   deadline: number;
   notBefore?: number;
@@ -26,8 +26,8 @@ export interface Sending {
 interface Request {
   readonly judge: TokenJudge;
   readonly record: { readonly arrivedAt: number; readonly priority: Priority };
-  /** Its retry window opens then. Until it has had a turn, it waits for a token within a window from its arrival. */
-  readonly firstTurnAt: number | undefined;
+  /** When it last got a turn. */
+  readonly turnAt: number | undefined;
   readonly isIdempotent: boolean;
   readonly canSendAgain: boolean;
   /** Its last answer has not been read to its end, and so still takes up a connection. */
@@ -35,7 +35,7 @@ interface Request {
   /** The app has hung up. */
   readonly isClosed: boolean;
   /** Ends with `work`, after `limit`, or when the app hangs up: whichever comes first. */
-  wait(work: Promise<unknown> | undefined, limit: number | undefined, isPause: boolean): Promise<void>;
+  wait(work: Promise<unknown> | undefined, limit: number | undefined, isBackOff: boolean): Promise<void>;
 }
 
 export interface RecoveryParts {
@@ -53,8 +53,10 @@ export class Recovery {
   readonly #parts: RecoveryParts;
   readonly #history = new History();
   readonly #firstFailedAt: number;
+  /** Until the request has had a turn, it waits for a token within a window from its arrival. */
+  #windowOpenedAt: number | undefined;
   /** What `after` last asked for, until its outcome is known. */
-  #underWay: (Sending & { hadServedOthers: boolean }) | undefined;
+  #underWay: (SendPlan & { hadServedOthers: boolean }) | undefined;
   /** The last one, not counting a refusal of the previous token. */
   #refusal: Answer | undefined;
   /** A retry has failed although the API had served others meanwhile, so this request is likely broken by itself. */
@@ -67,13 +69,13 @@ export class Recovery {
   }
 
   /** Resolves to the way in which to send the request next, or to nothing if the app gets this outcome. */
-  async after(outcome: Outcome): Promise<Sending | undefined> {
+  async after(outcome: Outcome): Promise<SendPlan | undefined> {
     this.#takeIn(outcome);
     while (!this.#request.isClosed && !isServed(outcome)) {
       const step = nextStep(outcome, this.#situation(outcome));
       if (step.act === 'answer') return void (step.gaveUp && this.#parts.events.gaveUp(step.gaveUp));
       this.#history.steps.push(step);
-      if (step.act === 'send') return this.#sendingFor(step);
+      if (step.act === 'send') return this.#planFor(step);
       await this.#wait(step.act, step.limit, outcome);
     }
     return undefined;
@@ -88,19 +90,35 @@ export class Recovery {
   }
 
   get #windowEndsAt(): number {
-    const { firstTurnAt, record } = this.#request;
-    return (firstTurnAt ?? record.arrivedAt) + this.#parts.settings.retryTimeout;
+    return (this.#windowOpenedAt ?? this.#request.record.arrivedAt) + this.#parts.settings.retryTimeout;
+  }
+
+  get #queueEndsAt(): number {
+    return this.#request.record.arrivedAt + this.#parts.settings.queueTimeout;
   }
 
   /** A request may wait in line for as long as a new one, and also until just after its window. */
   get #lastTurnAt(): number {
-    return Math.max(this.#request.record.arrivedAt + this.#parts.settings.queueTimeout, this.#windowEndsAt + OVERTIME);
+    return Math.max(this.#queueEndsAt, this.#windowEndsAt + OVERTIME);
+  }
+
+  /**
+   * The window opens at the first turn, and again at a turn after a 429, so that the API's pause costs no retry.
+   * It opens again only until LI_QUEUE_TIMEOUT, which keeps the manual's rule for an app's time-out true.
+   */
+  #openWindow(reason: Reason | undefined): void {
+    const { turnAt } = this.#request;
+    if (turnAt === undefined) return;
+    this.#windowOpenedAt ??= turnAt;
+    if (reason !== 'rate_limited') return;
+    this.#windowOpenedAt = Math.max(this.#windowOpenedAt, Math.min(turnAt, this.#queueEndsAt));
   }
 
   #takeIn(outcome: Outcome): void {
     const { retryBudget, events, clock } = this.#parts;
     const { judge } = this.#request;
     const { reason, token: previousToken, isRetry, hadServedOthers } = this.#underWay ?? {};
+    this.#openWindow(reason);
     // A closed document that gets its refusal after an outage has got through, as far as it ever will.
     const isThrough = isServed(outcome) || (outcome.kind === 'refused' && !judge.isDead);
     if (isRetry) retryBudget.end(isThrough ? undefined : clock.now());
@@ -153,7 +171,7 @@ export class Recovery {
     if (act === 'await login' && this.#history.count(act) === 1) events.sentAgain('no_token');
     const work: Record<typeof act, () => Promise<unknown> | undefined> = {
       // One that slept through the end of an outage could find the rate limit used up by newer requests.
-      pause: () => (settings.rateLimit && !isToldToWait ? health.outageEnd() : undefined),
+      'back off': () => (settings.rateLimit && !isToldToWait ? health.outageEnd() : undefined),
       'fetch token': () => keeper.wait(),
       'catch up': () => keeper.catchUp(refused),
       'test call': () => tester.test(refused, record.arrivedAt),
@@ -161,14 +179,15 @@ export class Recovery {
       'await login': () => keeper.nextResult(),
       'last login': () => renewals.lastLogin(),
     };
-    return this.#request.wait(work[act](), limit, act === 'pause');
+    return this.#request.wait(work[act](), limit, act === 'back off');
   }
 
-  #sendingFor({ reason, isRetry, delay }: Step): Sending {
+  #planFor({ reason, isRetry, delay }: Step): SendPlan {
     const { retryBudget, health, clock } = this.#parts;
     const { judge, record } = this.#request;
-    // Background calls are spaced out and give way, so their retries would often miss the window for no fault of the API's.
-    const isBoundToWindow = isRetry && record.priority === 'normal';
+    // Two kinds of retry wait in line as a new request does. A call that could not connect gave its slot back, and so
+    // has had no turn to speak of. Background calls are spaced out and give way, and would often miss the window.
+    const isBoundToWindow = isRetry && reason !== 'connect' && record.priority === 'normal';
     if (isRetry) retryBudget.begin();
     this.#underWay = {
       deadline: isBoundToWindow ? this.#windowEndsAt + OVERTIME : this.#lastTurnAt,

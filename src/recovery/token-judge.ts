@@ -2,7 +2,7 @@ import type { TokenKeeper } from '../token/keeper.ts';
 import type { Token } from '../token/token.ts';
 import type { ApiHealth } from './api-health.ts';
 import { ForcedRenewals } from './forced-renewals.ts';
-import { type Answer, isServed, mayPass, type Outcome, statusOf } from './outcome.ts';
+import { type Answer, isServed, isTransient, type Outcome, statusOf } from './outcome.ts';
 import { isGood, type TesterOptions, TokenTester } from './token-tester.ts';
 
 /** For this long, a new token may not have reached all of the vendor's servers. */
@@ -98,7 +98,7 @@ export class TokenJudge {
     const isFresh = test?.token === token && test.endedAt > Math.max(servedAt, clock.now() - REFUSAL_STANDS_FOR);
     if (!isFresh || isGood(test.outcome)) return 'test needed';
     if (test.outcome.kind === 'refused') return 'test refused';
-    return mayPass(test.outcome) || statusOf(test.outcome) === 429 ? 'test met an outage' : 'test showed nothing';
+    return isTransient(test.outcome) || statusOf(test.outcome) === 429 ? 'test met an outage' : 'test showed nothing';
   }
 
   /** An earlier token that may work while the refused one is still new: one that did, or else the one with a head start. */

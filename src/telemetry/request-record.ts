@@ -14,7 +14,7 @@ export interface RequestRecord {
   readonly arrivedAt: number;
   status: number;
   attempts: number;
-  /** Time spent waiting for a token, a test call or a turn. Pauses before a retry are not part of it. */
+  /** Time spent waiting for a token, a test call or a turn. The back-off before a retry is not part of it. */
   waited: number;
   /** The answer had begun, and did not reach its end. */
   isCut: boolean;

@@ -90,11 +90,11 @@ export async function modelledSidecar({
   /** Starts a request. When it ends it gets `took`, and as `status` the API's or the code of the sidecar's error. */
   const start = (path, method = 'GET', priority = 'normal') => {
     const arrivedAt = clock.now();
-    const counts = { effects: 0, pausedUntil: 0, sends: 0, testCalls: 0, logins: 0 };
+    const counts = { effects: 0, backedOffUntil: 0, sends: 0, testCalls: 0, logins: 0 };
     const request = { path, method, arrivedAt, reasons: [], tokens: [], ...counts };
     const end = (status) => {
       if (request.status) return;
-      Object.assign(request, { status, took: clock.now() - arrivedAt, firstTurnAt: exchange.firstTurnAt });
+      Object.assign(request, { status, took: clock.now() - arrivedAt });
       res.emit('close');
     };
     const res = appOf(method, path, end);
@@ -104,11 +104,16 @@ export async function modelledSidecar({
       gaveUp: (obstacle) => Object.assign(request, { obstacle }),
     };
     const record = { route: routeOf({ method: 'GET', url: path }), priority, arrivedAt, attempts: 0, waited: 0 };
-    const exchange = new Exchange(res, record, judge, { ...parts, events: { ...events, ...reports } });
+    const noteTurn = (outgoing, turn, plan) => {
+      if (request.windowOpenedAt === undefined || plan.reason === 'rate_limited') request.windowOpenedAt = clock.now();
+      return startAttempt(outgoing, turn, plan);
+    };
+    const ownParts = { ...parts, startAttempt: noteTurn, events: { ...events, ...reports } };
+    const exchange = new Exchange(res, record, judge, ownParts);
     const wait = exchange.wait.bind(exchange);
-    exchange.wait = async (work, limit, isPause) => {
-      await wait(work, limit, isPause);
-      if (isPause) request.pausedUntil = clock.now();
+    exchange.wait = async (work, limit, isBackOff) => {
+      await wait(work, limit, isBackOff);
+      if (isBackOff) request.backedOffUntil = clock.now();
     };
     Object.defineProperty(request, 'hangUp', { value: () => end('hung up') });
     cause.run(request, () => exchange.run().catch((error) => end(error.code ?? error)));

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { History } from '../../src/recovery/history.ts';
-import { nextPause, nextStep } from '../../src/recovery/next-step.ts';
+import { nextBackOff, nextStep } from '../../src/recovery/next-step.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
 const answered = (status, retryAfter, wasPaced) => ({ kind: 'answered', status, retryAfter, wasPaced });
@@ -19,7 +19,7 @@ const replay = (reason) => ({ act: 'send', reason });
 const retry = (reason) => ({ act: 'send', reason, isRetry: true });
 const throttled = (count) => ({ past: repeat(count, replay('rate_limited')) });
 const delayed = (delay) => ({ ...replay('rate_limited'), delay });
-const pause = (limit, reason = 'unavailable') => ({ act: 'pause', reason, limit });
+const backOff = (limit, reason = 'unavailable') => ({ act: 'back off', reason, limit });
 const repeat = (count, step) => Array(count).fill(step);
 
 /** A fresh GET with all going well around it, except for `facts`. `past` and `just` are its steps; an act alone will do. */
@@ -43,8 +43,8 @@ function decide(outcome, { past = [], just = outcome === REFUSED ? ['catch up'] 
 
 const POST = { isIdempotent: false };
 const OFF = { window: 0 };
-const PAUSED = { just: [pause(300)] };
-const TWO_RETRIES = ['pause', retry(), 'pause', retry()];
+const BACKED_OFF = { just: [backOff(300)] };
+const TWO_RETRIES = ['back off', retry(), 'back off', retry()];
 const FETCHED = { just: ['fetch token'] };
 const RENEWED = { just: ['catch up', 'renew'] };
 const REPLAYED = { past: [replay('unauthorized')] };
@@ -65,48 +65,48 @@ test.each([
   ['a 403', answered(403), {}, ANSWER],
   ['a 525, which is a CDN that cannot shake hands', answered(525), {}, ANSWER],
 
-  ['a 502', answered(502), {}, pause(300)],
-  ['a 520', answered(520), {}, pause(300)],
+  ['a 502', answered(502), {}, backOff(300)],
+  ['a 520', answered(520), {}, backOff(300)],
   ['a 524 to a POST', answered(524), POST, ANSWER],
-  ['a 504, for the third time', answered(504), { past: TWO_RETRIES }, pause(1200)],
-  ['a 504, for the fifth time', answered(504), { past: [...TWO_RETRIES, ...TWO_RETRIES] }, pause(1500)],
-  ['a 503 after its pause', answered(503), PAUSED, retry('unavailable')],
+  ['a 504, for the third time', answered(504), { past: TWO_RETRIES }, backOff(1200)],
+  ['a 504, for the fifth time', answered(504), { past: [...TWO_RETRIES, ...TWO_RETRIES] }, backOff(1500)],
+  ['a 503 after its back-off', answered(503), BACKED_OFF, retry('unavailable')],
   ['a 503 to a POST', answered(503), POST, ANSWER],
   ['a 503 with a body that was not kept', answered(503), { canSendAgain: false }, ANSWER],
   ['a 503 with retries off', answered(503), OFF, ANSWER],
-  ['a 503 with a Retry-After', answered(503, 2000), {}, pause(2150)],
+  ['a 503 with a Retry-After', answered(503, 2000), {}, backOff(2150)],
   ['a 503 with a Retry-After past the window', answered(503, 5000), {}, gaveUp('window')],
-  ['a 503 near the end of the window', answered(503), { past: TWO_RETRIES, timeLeft: 700 }, pause(600)],
+  ['a 503 near the end of the window', answered(503), { past: TWO_RETRIES, timeLeft: 700 }, backOff(600)],
   ['a 503 at the end of the window', answered(503), { timeLeft: 100 }, gaveUp('window')],
   ['a 503 without budget', answered(503), { retries: 'spent' }, gaveUp('budget')],
-  ['a 503 while others use the budget', answered(503), { ...PAUSED, retries: 'all in use' }, pause(600)],
-  ['the same at the end', answered(503), { ...PAUSED, retries: 'all in use', timeLeft: 90 }, gaveUp('window')],
+  ['a 503 while others use the budget', answered(503), { ...BACKED_OFF, retries: 'all in use' }, backOff(600)],
+  ['the same at the end', answered(503), { ...BACKED_OFF, retries: 'all in use', timeLeft: 90 }, gaveUp('window')],
   ['a 503 in lasting trouble', answered(503), { isHopeless: true }, gaveUp('lasting')],
-  ["a 503, when another's retry has just failed", answered(503), { ...PAUSED, ...OTHERS }, pause(600)],
-  ['the same at the end', answered(503), { ...PAUSED, ...OTHERS, timeLeft: 90 }, retry('unavailable')],
-  ['the same in lasting trouble', answered(503), { ...PAUSED, ...OTHERS, isHopeless: true }, gaveUp('lasting')],
+  ["a 503, when another's retry has just failed", answered(503), { ...BACKED_OFF, ...OTHERS }, backOff(600)],
+  ['the same at the end', answered(503), { ...BACKED_OFF, ...OTHERS, timeLeft: 90 }, retry('unavailable')],
+  ['the same in lasting trouble', answered(503), { ...BACKED_OFF, ...OTHERS, isHopeless: true }, gaveUp('lasting')],
   [
     'the same while it takes up a connection',
     answered(503),
-    { ...PAUSED, ...OTHERS, blocksConnection: true },
+    { ...BACKED_OFF, ...OTHERS, blocksConnection: true },
     retry('unavailable'),
   ],
 
-  ['no connection, for a POST', NOT_SENT, POST, pause(300, 'connect')],
-  ['a reset', RESET, {}, pause(300, 'reset')],
+  ['no connection, for a POST', NOT_SENT, POST, backOff(300, 'connect')],
+  ['a reset', RESET, {}, backOff(300, 'reset')],
   ['a reset of a POST', RESET, POST, ANSWER],
   ['a stale connection, also with retries off', STALE, OFF, replay('stale_connection')],
   ['a stale connection for a POST', STALE, POST, ANSWER],
-  ['a second stale connection', STALE, { past: [replay('stale_connection')] }, pause(300, 'reset')],
+  ['a second stale connection', STALE, { past: [replay('stale_connection')] }, backOff(300, 'reset')],
   ['a 408', answered(408), OFF, replay('stale_connection')],
   ['a 408 to a POST', answered(408), POST, ANSWER],
-  ['a second 408', answered(408), { past: [replay('stale_connection')] }, pause(300, 'reset')],
-  ['a 408 with a Retry-After', answered(408, 2000), {}, pause(2150, 'reset')],
+  ['a second 408', answered(408), { past: [replay('stale_connection')] }, backOff(300, 'reset')],
+  ['a 408 with a Retry-After', answered(408, 2000), {}, backOff(2150, 'reset')],
   ['a 408 with a Retry-After past the window', answered(408, 30_000), {}, gaveUp('window')],
 
   ['a 429 without Retry-After', answered(429), {}, ANSWER],
-  ['a 429 with one that fits', answered(429, 1000), {}, pause(1150, 'throttled')],
-  ['the same to a POST', answered(429, 1000), POST, pause(1150, 'throttled')],
+  ['a 429 with one that fits', answered(429, 1000), {}, backOff(1150, 'throttled')],
+  ['the same to a POST', answered(429, 1000), POST, backOff(1150, 'throttled')],
   ['a 429 to a POST under a rate limit', answered(429, undefined, true), POST, replay('rate_limited')],
   ['a second one', answered(429, undefined, true), throttled(1), delayed(1000)],
   ['a second one that names its wait', answered(429, 7000, true), throttled(1), delayed(7000)],
@@ -138,7 +138,7 @@ test.each([
     ANSWER,
   ],
   ['a new token after the window', REFUSED, { ...POST, hasNewerToken: true, timeLeft: -1 }, replay('unauthorized')],
-  ['a fifth new token', REFUSED, { ...REPLAYS_USED, hasNewerToken: true, timeLeft: -1 }, pause(150, 'unauthorized')],
+  ['a fifth new token', REFUSED, { ...REPLAYS_USED, hasNewerToken: true, timeLeft: -1 }, backOff(150, 'unauthorized')],
   ['the same without budget', REFUSED, { ...REPLAYS_USED, hasNewerToken: true, retries: 'spent' }, gaveUp('budget')],
   [
     'the same a second after the window',
@@ -160,7 +160,7 @@ test.each([
   ['a refusal of a brand-new token', REFUSED, BRAND_NEW, replay('previous_token')],
   ['the same with retries off', REFUSED, { ...OFF, ...BRAND_NEW }, RENEW],
   [
-    'the same when it would take a pause',
+    'the same when it would take a back-off',
     REFUSED,
     { past: repeat(4, replay('stale_connection')), ...BRAND_NEW },
     RENEW,
@@ -176,7 +176,7 @@ test.each([
   ['a refusal that proves nothing', REFUSED, verdict('test needed', { hasPreviousToken: true }), TEST],
   ['a test call that is served', REFUSED, verdict('served before and after', { hasPreviousToken: true }), ANSWER],
   ['the same with a token that has just come to life', REFUSED, verdict('served only after'), replay('unauthorized')],
-  ['a test call that meets an outage', REFUSED, verdict('test met an outage'), pause(300, 'refused')],
+  ['a test call that meets an outage', REFUSED, verdict('test met an outage'), backOff(300, 'refused')],
   ['the same with retries off', REFUSED, { ...OFF, ...verdict('test met an outage') }, RENEW],
   ['a test call that is refused', REFUSED, { ...REPLAYED, ...verdict('test refused') }, { act: 'renew', limit: 5000 }],
   [
@@ -191,8 +191,8 @@ test.each([
     { ...REPLAYED, ...verdict('test refused'), timeLeft: -1000 },
     gaveUp('window'),
   ],
-  ['the same before a renewal is due', REFUSED, DEAD, pause(300, 'refused')],
-  ['the same after its pause', REFUSED, { ...DEAD, just: [pause(300, 'refused')] }, retry('refused')],
+  ['the same before a renewal is due', REFUSED, DEAD, backOff(300, 'refused')],
+  ['the same after its back-off', REFUSED, { ...DEAD, just: [backOff(300, 'refused')] }, retry('refused')],
   ['the same while logins fail', REFUSED, { ...DEAD, logins: FAILING }, AWAIT],
   ['the same with rejected credentials', REFUSED, { ...DEAD, logins: { state: 'rejected' } }, ANSWER],
   ['the same with retries off', REFUSED, { ...OFF, ...DEAD }, ANSWER],
@@ -200,17 +200,17 @@ test.each([
   ['the same as the window closes', REFUSED, { ...DEAD, timeLeft: 90 }, LAST_LOGIN],
   ['the same after its last login', REFUSED, { ...DEAD, past: ['last login'], timeLeft: 50 }, gaveUp('window')],
 
-  ['the eleventh send', answered(503), { past: repeat(9, retry()), ...PAUSED }, retry('unavailable')],
+  ['the eleventh send', answered(503), { past: repeat(9, retry()), ...BACKED_OFF }, retry('unavailable')],
   [
     'a twelfth, which is kept for an answer that had to wait for memory',
     answered(503),
-    { past: repeat(10, retry()), ...PAUSED },
+    { past: repeat(10, retry()), ...BACKED_OFF },
     gaveUp('budget'),
   ],
   [
     'the same with a longer window',
     answered(503),
-    { past: repeat(10, retry()), ...PAUSED, window: 10_000 },
+    { past: repeat(10, retry()), ...BACKED_OFF, window: 10_000 },
     retry('unavailable'),
   ],
   ['a thirteenth test call', REFUSED, { past: repeat(12, 'test call'), ...verdict('test needed') }, gaveUp('budget')],
@@ -219,15 +219,15 @@ test.each([
   expect(decide(outcome, facts)).toEqual(step);
 });
 
-test('a pause keeps to Retry-After, ends inside the window, and has jitter', () => {
+test('a back-off keeps to Retry-After, ends inside the window, and has jitter', () => {
   const random = fc.double({ min: 0, max: 1, maxExcluded: true, noNaN: true });
   const property = fc.property(fc.nat(30), fc.nat(6000), fc.nat(6000), random, (earlier, retryAfter, left, jitter) => {
-    const duration = nextPause(earlier, retryAfter, left, jitter);
+    const duration = nextBackOff(earlier, retryAfter, left, jitter);
     if (duration === undefined) expect(left).toBeLessThan(Math.max(retryAfter, 150) + 150);
     if (duration === undefined) return;
     expect(duration).toBeGreaterThanOrEqual(retryAfter);
     expect(duration).toBeLessThan(left);
   });
   fc.assert(property, SEEDED);
-  expect([0, 1].map((jitter) => nextPause(0, 0, 5000, jitter))).toEqual([225, 375]);
+  expect([0, 1].map((jitter) => nextBackOff(0, 0, 5000, jitter))).toEqual([225, 375]);
 });

@@ -15,6 +15,27 @@ test('a closed port uses up none of the limit', async () => {
   expect(await call('/search')).toHaveAtMost('took', 10);
 });
 
+test.each([
+  [PER_MINUTE, 150],
+  [{ rateLimit: '10/s' }, 60],
+])('a closed port costs no request of a crowd that has to queue anyway, under %j', async (limit, crowd) => {
+  const { fail, start, clock } = await modelledSidecar(limit);
+  fail('connect', 3000);
+  const requests = many(crowd, () => start('/search'));
+  await clock.advance(70_000);
+  expect(unserved(requests)).toEqual([]);
+});
+
+test("a request that has sat out the API's pause is still retried", async () => {
+  const { fail, start, clock } = await modelledSidecar({ ...PER_MINUTE, retryAfter: 20_000 });
+  fail(429, 100);
+  const request = start('/search');
+  await clock.advance(19_000);
+  fail('connect', 4000);
+  await clock.advance(10_000);
+  expect(request).toMatchObject({ status: 200 });
+});
+
 test('no call that has waited for a connection leaves during a pause', async () => {
   const { vendor, fail, start, clock } = await modelledSidecar({ ...PER_MINUTE, connections: 5, retryAfter: 20_000 });
   fail(429, 11);

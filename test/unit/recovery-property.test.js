@@ -99,14 +99,14 @@ async function live(traits, spells, span) {
     // A token that comes within a second after the window is still tried, and its refusal is asked about.
     const longest = WINDOW + 1000 + 5 * slowestCall + 2 * (traits.loginTime ?? 0);
     expect(request).toHaveAtMost('took', longest + (traits.rateLimit ? QUEUE_TIMEOUT : 0));
-    expect(request).toHaveAtMost('pausedUntil', (request.firstTurnAt ?? request.arrivedAt) + WINDOW + 1000);
+    expect(request).toHaveAtMost('backedOffUntil', (request.windowOpenedAt ?? request.arrivedAt) + WINDOW + 1000);
   }
   const { tokenCalls, apiCalls, testCalls } = vendor;
   const faults = spells.flatMap((each) => each.faults);
   const seconds = (spells.filter((each) => each.faults.length > 0).length * span) / 1000;
   expect(Math.min(...tokenCalls.slice(1).map((at, before) => at - tokenCalls[before]))).toBeGreaterThan(249.9);
   expect(tokenCalls.length).toBeLessThanOrEqual(2 + faults.length + 1.5 * seconds + (traits.tokenLag ? 2 : 0));
-  // Beyond the budget, a request may be sent a few times without a pause.
+  // Beyond the budget, a request may be sent a few times without a back-off.
   expect(apiCalls).toBeLessThanOrEqual(100 + spells.length + requests.length * 6 + testCalls);
   expect(testCalls).toBeLessThanOrEqual(3 * requests.length + 4 * seconds);
   const isAllOpen = faults.length === 0 && requests.every(({ kind }) => kind === 'open');

@@ -457,7 +457,7 @@ describe('what is reported of a request', () => {
     expect(request).not.toHaveProperty('obstacle');
   });
 
-  test('whose app hangs up in a pause is nothing', async () => {
+  test('whose app hangs up in a back-off is nothing', async () => {
     const { fail, start, clock } = await warm();
     fail(503, 100);
     const request = start('/search');
@@ -472,7 +472,7 @@ test.each([
   ['ends with the outage under a rate limit', { rateLimit: '100/s' }, 200],
   ['goes on without a rate limit', {}, undefined],
   ['goes on if the API asked for it', { rateLimit: '100/s', retryAfter: 1 }, undefined],
-])('a pause %s', async (_how, options, status) => {
+])('a back-off %s', async (_how, options, status) => {
   const { vendor, fail, start, call, clock } = await warm(options);
   fail(503, WINDOW);
   const request = start('/old');
