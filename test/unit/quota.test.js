@@ -1,5 +1,5 @@
 // The rate limit together with faults, overload and jobs, at real periods: the whole request path on a fake clock.
-import { modelledSidecar } from '../support/modelled-sidecar.js';
+import { modelledSidecar, QUEUE_TIMEOUT } from '../support/modelled-sidecar.js';
 import { busiestWindow } from '../support/traffic.js';
 
 const PER_MINUTE = { rateLimit: '100/min', queueTimeout: 65_000 };
@@ -44,6 +44,18 @@ test('no call that has waited for a connection leaves during a pause', async () 
   expect(vendor.apiCalls).toBe(5);
   await clock.advance(20_000);
   expect(unserved(requests)).toEqual([]);
+});
+
+test('an app that hangs up just as its turn comes gives back the connection and the slot', async () => {
+  const { line, start, clock } = await modelledSidecar({ rateLimit: '1/10s', connections: 1 });
+  const onlyTurn = line.turnAtOnce({ priority: 'normal', route: '/search', arrivedAt: clock.now() });
+  const gone = start('/search');
+  onlyTurn.release();
+  gone.hangUp();
+  await clock.advance(1);
+  const next = start('/search');
+  await clock.advance(100);
+  expect(next).toMatchObject({ status: 200 });
 });
 
 test('a request that waited for a login, and then in line, is still retried', async () => {
@@ -210,6 +222,14 @@ describe('a job beside people', () => {
     expect(documents.length - unserved(documents).length).toBeGreaterThan(0.8 * 3 * 90);
     expect(busiestWindow(sidecar.vendor.calls, 60_000)).toBeLessThanOrEqual(100);
     for (const document of documents.filter(({ status }) => status)) expect(document).toHaveAtMost('took', 65_010);
+  });
+
+  test('is refused by its deadline while people keep every connection busy', async () => {
+    const { start, traffic } = await modelledSidecar({ connections: 1, callTime: 1000 });
+    many(2, () => start('/search'));
+    const document = start('/documents/1', 'GET', 'background');
+    await traffic(QUEUE_TIMEOUT + 5000, 1000);
+    expect(document).toMatchObject({ status: 'overloaded', took: QUEUE_TIMEOUT, sends: 0 });
   });
 
   test.each(['connect', 503])('does not notice a short outage (%s)', async (kind) => {
