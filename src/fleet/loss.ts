@@ -23,7 +23,11 @@ export class RedisTrouble extends Error {
 
 /** Each row has what Redis says, our reason and our advice. Redis 6 wraps a script's errors in words of its own. */
 const REFUSALS: [said: RegExp, reason: string, advice: string][] = [
-  [/^WRONGPASS|^ERR invalid password/, 'WRONGPASS', 'Correct the user and password in LI_REDIS_URL.'],
+  [
+    /^WRONGPASS|^ERR invalid password/,
+    'WRONGPASS',
+    'Correct the user and password in LI_REDIS_URL. A password without a user has a colon before it.',
+  ],
   [/^NOAUTH/, 'NOAUTH', 'Redis wants a password: put it in LI_REDIS_URL.'],
   [/^ERR.* AUTH\b.*(without any|no) password/, 'no password is set', 'Take the password out of LI_REDIS_URL.'],
   [/^ERR (SELECT|DB index)/, 'no such database', 'Correct the database in LI_REDIS_URL. A cluster has only 0.'],

@@ -17,11 +17,11 @@ export interface Resolved {
   file?: FollowedFile;
 }
 
-/** Text fit for a message: without a URL's password or query, or a secret or key that strayed into it. */
+/** Text fit for a message: without a URL's password, query or fragment, or a secret or key that strayed into it. */
 function printable(text: string): string {
   const loginEnd = text.lastIndexOf('@') + 1;
   return (text.slice(0, loginEnd).replace(/(\/\/|^(?=[^/@]*:)).*/s, '$1…@') + text.slice(loginEnd))
-    .replace(/(\?|secret=|-----BEGIN|LS0tLS1|\bM[CHI](?=[\w+/]{40})).*/s, '$1…')
+    .replace(/(\?|(?<=:\/\/\S*)#|secret=|-----BEGIN|LS0tLS1|\bM[CHI](?=[\w+/]{40})).*/s, '$1…')
     .slice(0, 200);
 }
 

@@ -101,3 +101,9 @@ test("those remarks are among tracing's warnings", async () => {
   const env = { OTEL_EXPORTER_OTLP_CERTIFICATE: (await certificate()).file };
   expect(readOptions(env).warnings).toEqual([expect.stringContaining('ENDPOINT does not start with https://')]);
 });
+
+test.each(['LI_UPSTREAM_URL', 'LI_TOKEN_URL'])('a fragment in %s is refused, and not shown', async (name) => {
+  await expect(warningsOf({ [name]: 'http://127.0.0.1:1/#MARK' })).rejects.toThrow(
+    `${name} is "http://127.0.0.1:1/#…": expected a URL without a fragment`,
+  );
+});
