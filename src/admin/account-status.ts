@@ -21,6 +21,8 @@ export function accountStatus(account: AccountView, toWall: number) {
     name: settings.name,
     clientId: `${id.length > 4 ? id[0] : ''}…${/.(@[^@]*)$/.exec(id)?.[1] ?? ''}`,
     upstream: settings.upstreamUrl.origin + basePathOf(settings.upstreamUrl),
+    readOnly: settings.readOnly,
+    priority: settings.priority,
     tokens: judges.map((judge) => tokenStatus(judge, toWall)),
     recentCalls: renewals.map(callStatus),
     api: apiStatus(account, toWall),

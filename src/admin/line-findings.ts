@@ -1,4 +1,5 @@
 import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
+import { WHY_NO_TURN } from '../line/deadlines.ts';
 import type { Quota } from '../line/rate-limit.ts';
 import { ASKED_FOR_PAUSE, pauseUntil } from '../line/route-pause.ts';
 import { PRIORITIES } from '../line/ticket.ts';
@@ -30,15 +31,19 @@ export function refusedTurnFindings(account: AccountView, now: number): AccountF
   const last = account.events.problems.get('rate_limited');
   // The API's pause has a finding of its own.
   if (!last || now - last.at >= STANDS_FOR || last.detail.startsWith(ASKED_FOR_PAUSE)) return shortened;
+  const { detail, since } = last;
+  if (detail.startsWith(WHY_NO_TURN.background)) return [...shortened, { ...facts, ...JOB_IS_TOO_HUNGRY, since }];
   const what = "The sidecar's queue has been full and turning requests away";
-  const { cause, advice } = last.detail.includes('background') ? JOB_IS_TOO_HUNGRY : whoUsesTheLimit(account);
-  return [...shortened, { ...facts, what, since: last.since, cause: `${last.detail} ${cause}`, advice }];
+  const { cause, advice } = whoUsesTheLimit(account);
+  return [...shortened, { ...facts, what, since, cause: `${detail} ${cause}`, advice }];
 }
 
-const JOB_IS_TOO_HUNGRY: Trouble = {
-  cause: 'They get only what normal requests leave.',
+const JOB_IS_TOO_HUNGRY = {
+  part: 'app',
+  what: 'A job has been sending more background requests than can get a turn in time',
+  cause: 'They are spread over the period, and leave a tenth of the limit free, so the bar need not be full.',
   advice: 'Give the job fewer workers, or raise its LI_QUEUE_TIMEOUT.',
-};
+} as const;
 
 /** Waiting is what these limits are for, but it is also the answer to "why is it slow?". A job that waits is not mentioned. */
 export function waitFindings(account: AccountView, now: number): AccountFinding[] {

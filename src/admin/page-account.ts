@@ -10,7 +10,8 @@ const count = (value: number): string => value.toLocaleString('en');
 /** One account on the status page. `redis` is the same for all, and stands here so that one list has everything. */
 export function accountCard(account: AccountStatus, redis: Html, time: string): Html {
   const { name, clientId, upstream, tokens, api, pacing, connections, requests, lastErrors, recentCalls } = account;
-  return html`<section><h2>Account ${name}</h2><p class="dim">${clientId} at ${upstream}</p>
+  const modes = html`${account.readOnly && ', read-only'}${account.priority === 'background' && ', in the background'}`;
+  return html`<section><h2>Account ${name}</h2><p class="dim">${clientId} at ${upstream}${modes}</p>
 ${tokens.map((token) => tokenPanel(token, time))}
 ${(pacing?.quotas ?? []).map(quotaPanel)}
 <dl><dt>API</dt>${apiFacts(api, time)}

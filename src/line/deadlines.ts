@@ -11,9 +11,9 @@ const NEVER = Number.POSITIVE_INFINITY;
 
 const APPS_HANG_UP = 'and apps have been hanging up after such waits';
 const STOPPING = 'and the sidecar is stopping';
-const USED_UP: Record<Priority, string> = {
+export const WHY_NO_TURN: Record<Priority, string> = {
   normal: 'LI_RATE_LIMIT is used up',
-  background: 'LI_RATE_LIMIT is used up for background requests',
+  background: 'LI_RATE_LIMIT has no room for more background requests',
 };
 
 /** How long someone may stand in line, and the refusal for one who would stand there longer. */
@@ -44,7 +44,7 @@ export class Deadlines {
     const turnAt = this.#clock.now() + wait;
     const longest = this.#longestWait(priority);
     const refuse = (why: string): Problem => {
-      const cause = pause > wait / 2 ? pauseUntil(this.#clock.wall() + pause, route) : USED_UP[priority];
+      const cause = pause > wait / 2 ? pauseUntil(this.#clock.wall() + pause, route) : WHY_NO_TURN[priority];
       const detail = `${cause}. This request's turn is ${formatDuration(wait)} away, ${why}.`;
       return new Problem('rate_limited', detail, { retryAfter: wait });
     };

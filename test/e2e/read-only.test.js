@@ -81,3 +81,9 @@ test('a token file draws a warning, since its reader goes around the sidecar', a
   const { sidecar } = await proxyTo(accept, { ...READ_ONLY, LI_TOKEN_FILE: join(tempFolder(), 'token') });
   expect(sidecar.lines('LI_READ_ONLY does not hold for whoever reads LI_TOKEN_FILE')).toHaveLength(1);
 });
+
+test('the status and its page say so', async () => {
+  const { sidecar } = await proxyTo(accept, READ_ONLY);
+  expect((await sidecar.admin('/status')).json.accounts[0]).toMatchObject({ readOnly: true });
+  expect((await sidecar.admin('/')).text).toContain(', read-only</p>');
+});

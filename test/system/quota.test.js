@@ -79,6 +79,17 @@ describe.each([
     });
   });
 
+  test('the status blames a job that is refused, and not the limit', async () => {
+    const sidecar = await start(await scriptedApi(), { LI_PRIORITY: 'background', LI_QUEUE_TIMEOUT: '1s' });
+    expect((await statusesOf(times(5, () => sidecar.call('/documents/1')))).sort()).toEqual([200, 429]);
+    expect(await sidecar.status()).toMatchObject({
+      summary: expect.stringMatching(/^A job has been sending more .* fewer workers/),
+      parts: { app: 'degraded', sidecar: 'ok' },
+      accounts: [{ priority: 'background' }],
+    });
+    expect((await sidecar.admin('/')).text).toContain(', in the background</p>');
+  });
+
   test('requests with "Priority: u=7" give way to the others, and keep their header', async () => {
     const api = await scriptedApi();
     const sidecar = await start(api, { LI_RATE_LIMIT: '20/2s', LI_ACCESS_LOG: 'true' });
