@@ -61,8 +61,8 @@ function flagsForNow(): string[] {
     // V8 reads --max-semi-space-size only at start, but this factor each time that the young generation would grow
     // (full speed: 88 against 132 MiB).
     `--semi-space-growth-factor=${young > YOUNG_GENERATION / 2 ? 1 : 2}`,
-    // Left alone, the heap may grow to four times what is in use before it is collected (320 connections at full
-    // speed: 123 against 146 MiB).
+    // Left alone, the heap may grow to four times what is in use before it is collected (uploads: 167 against
+    // 205 MiB).
     `--heap-growing-percent=${isCrowded ? 5 : 100}`,
     // This costs about a sixth of the throughput, so it too waits until there is much to be saved (a burst: 178
     // against 195 MiB; large headers: 210 against 237).
