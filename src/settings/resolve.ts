@@ -21,8 +21,9 @@ export interface Resolved {
 function printable(text: string): string {
   const loginEnd = text.lastIndexOf('@') + 1;
   return (text.slice(0, loginEnd).replace(/(\/\/|^(?=[^/@]*:)).*/s, '$1…@') + text.slice(loginEnd))
-    .replace(/(\?|(?<=:\/\/\S*)#|secret=|-----BEGIN|LS0tLS1|\bM[CHI](?=[\w+/]{40})).*/s, '$1…')
-    .slice(0, 200);
+    .replace(/(\?|secret=|-----BEGIN|LS0tLS1|\bM[CHI](?=[\w+/]{40})).*/s, '$1…')
+    .slice(0, 200)
+    .replace(/(:\/\/[^#]*#).*/s, '$1…');
 }
 
 /** Runs a parser, and notes its complaint instead of throwing it. */
