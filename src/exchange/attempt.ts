@@ -143,8 +143,7 @@ export class Attempt implements CallListener {
     this.waitingSince = undefined;
     this.onProgress();
     this.#turn.answered(status, outcome.retryAfter);
-    if (status >= 500) api.agent.avoid(answer.socket);
-    if (status === 408) api.agent.retire(answer.socket);
+    if (this.#request) api.agent.onResponse(this.#request, status);
     if (!this.#outgoing.awaitsFirstByte || outcome.kind === 'refused' || status >= 500) this.#resolve(outcome);
     // Only then has Node parsed the bytes that came with the head.
     else process.nextTick(() => this.#awaitFirstBytes(answer, outcome));
@@ -264,7 +263,7 @@ export class Attempt implements CallListener {
 
   #suspectConnection(): void {
     const { agent } = this.#parts.api;
-    agent.avoid(this.#request?.socket);
+    agent.onFailure(this.#request);
     // What killed one connection while it was idle, such as a firewall that forgot it, has killed the others too.
     if (this.#request?.reusedSocket && !this.answer) agent.dropIdle();
   }

@@ -144,7 +144,7 @@ export class TokenEndpoint implements TokenSource {
           call.trace?.resent();
           resolve(this.#post(call, deadline, false));
         } else {
-          agent.avoid(request.socket);
+          agent.onFailure(request);
           fail(new TokenFailure(describeFault(error, url, 'LI_UPSTREAM_URL (or LI_TOKEN_URL)')));
         }
       };
@@ -156,13 +156,13 @@ export class TokenEndpoint implements TokenSource {
         const { step = 'answer', cause = late, advice = slow } = stall ?? {};
         // What killed this connection while it was idle has killed the others too.
         if (request.reusedSocket) agent.dropIdle();
-        agent.avoid(request.socket);
+        agent.onFailure(request);
         fail(new TokenFailure({ step, cause: `The token call timed out${stall ? '.' : ':'} ${cause}`, advice }));
       });
 
       request.on('error', onError).on('response', (answer) => {
         isAnswered = true;
-        if ((answer.statusCode ?? 0) >= 500) agent.avoid(answer.socket);
+        agent.onResponse(request, answer.statusCode ?? 0);
         call.trace?.answered(answer);
         readBody(answer, LIMITS.tokenAnswerBytes).then((body) => {
           cancelTimeout();

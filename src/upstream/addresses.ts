@@ -3,17 +3,25 @@ import { isIP, type LookupFunction } from 'node:net';
 import { sharedLookup } from '../net/shared-lookup.ts';
 import type { Clock } from '../time/clock.ts';
 
-/** An address that has failed is tried last for this long. */
+/** An address's failures are forgotten after this long. */
 const MEMORY = 60_000;
-/** If every other address has failed this recently, the trouble is not one address's. */
-const SAME_MOMENT = 200;
+/** An address is ejected once so many different requests in a row have failed on it. One may be broken by itself. */
+const FAILURES_TO_EJECT = 2;
 
-/** The addresses of one host, in the order in which to try them. */
+/** What has failed on an address since its last success. */
+interface Failures {
+  lastAt: number;
+  requests: Set<string>;
+  isEjected: boolean;
+}
+
+/** The addresses of one host, and which of them to avoid: passive outlier detection. */
 export class Addresses {
   readonly #host: string;
   readonly #clock: Clock;
-  /** The addresses of the last look-up, each with the time of its last failure. */
-  #failedAt = new Map<string, number>();
+  readonly #failures = new Map<string, Failures>();
+  /** The result of the last look-up. */
+  #known: string[] = [];
   #lookup = sharedLookup();
 
   constructor(host: string, clock: Clock) {
@@ -21,13 +29,13 @@ export class Addresses {
     this.#clock = clock;
   }
 
+  /** In the order in which to try them: the one that failed last comes last. */
   async lookUp(): Promise<string[]> {
     if (isIP(this.#host)) return [this.#host];
-    const found = await allAddressesOf(this.#host, this.#lookup);
-    const from = this.#clock.now() - MEMORY;
-    const failedAt = (address: string): number => Math.max(this.#failedAt.get(address) ?? from, from);
-    this.#failedAt = new Map(found.map((address) => [address, failedAt(address)]));
-    return found.toSorted((a, b) => failedAt(a) - failedAt(b));
+    this.#known = await allAddressesOf(this.#host, this.#lookup);
+    for (const address of this.#failures.keys()) if (!this.#known.includes(address)) this.#failures.delete(address);
+    const failedAt = (address: string): number => this.#failuresOf(address)?.lastAt ?? -1;
+    return this.#known.toSorted((a, b) => failedAt(a) - failedAt(b));
   }
 
   /** A look-up that hangs must not be shared any further. */
@@ -35,11 +43,33 @@ export class Addresses {
     this.#lookup = sharedLookup();
   }
 
-  /** Puts an address last. True if another is worth a try, so that its open connections should go too. */
-  demote(address: string): boolean {
-    const now = this.#clock.now();
-    if (this.#failedAt.has(address)) this.#failedAt.set(address, now);
-    return [...this.#failedAt.values()].some((at) => now - at > SAME_MOMENT);
+  succeeded(address: string): void {
+    this.#failures.delete(address);
+  }
+
+  /** `request` names the request that got a 5xx. Without one the connection itself failed, which ejects at once. */
+  failed(address: string, request?: string): void {
+    const { requests = new Set<string>(), isEjected = false } = this.#failuresOf(address) ?? {};
+    if (request && !isEjected) requests.add(request);
+    this.#failures.set(address, {
+      lastAt: this.#clock.now(),
+      requests,
+      isEjected: isEjected || !request || requests.size >= FAILURES_TO_EJECT,
+    });
+  }
+
+  /** Whether another address is a better choice: this one is ejected, or has just failed this very request. */
+  shouldAvoid(address: string, request: string): boolean {
+    const isBad = (each: string): boolean => {
+      const failures = this.#failuresOf(each);
+      return failures !== undefined && (failures.isEjected || failures.requests.has(request));
+    };
+    return isBad(address) && !this.#known.every(isBad);
+  }
+
+  #failuresOf(address: string): Failures | undefined {
+    const failures = this.#failures.get(address);
+    return failures && this.#clock.now() - failures.lastAt < MEMORY ? failures : undefined;
   }
 }
 

@@ -104,7 +104,7 @@ export class Connector extends EventEmitter<ConnectorEvents> {
       const [oldest] = this.#pending;
       if (oldest === progress && this.stall) this.emit('stalled', this.stall);
       // The next connections need not get stuck at the same address.
-      if (progress.address) this.addresses.demote(progress.address);
+      if (progress.address) this.addresses.failed(progress.address);
       stopWatching = clock.after(STALL.again, onStall);
     };
     let stopWatching = clock.after(STALL.after, onStall);
@@ -123,7 +123,7 @@ export class Connector extends EventEmitter<ConnectorEvents> {
     progress.socket?.destroy();
     this.#session = undefined;
     if (stage === 'DNS') this.addresses.forgetLookUp();
-    if (address) this.addresses.demote(address);
+    if (address) this.addresses.failed(address);
     return { stage, code, schemes, connectTimeout, hasProxy: !!proxy, hasConnected: this.#hasConnected };
   }
 

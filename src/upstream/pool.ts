@@ -17,7 +17,7 @@ type HttpSocket = Socket & { _httpMessage?: Request | null };
 
 interface Connection {
   socket: HttpSocket;
-  address: string | undefined;
+  address: string;
   retiresAt: number;
   /** Undefined while it is busy. */
   idleUntil: number | undefined;
@@ -58,17 +58,14 @@ export class Pool extends Agent {
 
   /** Node calls this for each request. It gets its socket only once that is connected, so what it writes leaves at once. */
   addRequest(request: Request): void {
-    const now = this.#clock.now();
-    for (let last = this.#idle.pop(); last; last = this.#idle.pop()) {
-      const isFit = last.socket.writable && now < (last.idleUntil ?? 0);
-      last.idleUntil = undefined;
-      if (isFit) {
-        request.reusedSocket = true;
-        request.onSocket(last.socket);
-        return;
-      }
-      last.socket.destroy();
+    const idle = this.#takeIdle(request);
+    if (idle) {
+      request.reusedSocket = true;
+      request.onSocket(idle.socket);
+      return;
     }
+    // Any that is left leads to an address to avoid. One makes room, so that the pool does not outgrow its bound.
+    this.#idle.shift()?.socket.destroy();
     this.connector.connect().then(
       (socket) => {
         request.onSocket(socket);
@@ -83,27 +80,45 @@ export class Pool extends Agent {
     for (const { socket } of this.#idle.splice(0)) socket.destroy();
   }
 
-  /** A call on this connection failed. If the name has another address, the next call goes there. */
-  avoid(socket: object | null | undefined): void {
-    const address = socket ? this.#bySocket.get(socket)?.address : undefined;
-    if (!address || !this.connector.addresses.demote(address)) return;
-    for (const each of this.#open) if (each.address === address) this.retire(each.socket);
+  /** Takes in the status of a response, which tells of the address that gave it. */
+  onResponse(request: ClientRequest, status: number): void {
+    const connection = request.socket && this.#bySocket.get(request.socket);
+    if (!connection) return;
+    if (status >= 500) this.connector.addresses.failed(connection.address, nameOf(request));
+    else this.connector.addresses.succeeded(connection.address);
+    // RFC 9110 §15.5.9: the server is giving this connection up.
+    if (status === 408) connection.retiresAt = 0;
   }
 
-  /** The connection may finish its call, but gets no other. */
-  retire(socket: object): void {
-    const connection = this.#bySocket.get(socket);
-    if (connection) connection.retiresAt = 0;
-    if (connection?.idleUntil !== undefined) connection.socket.destroy();
+  /** The connection broke or went silent. If the name has another address, the next call goes there. */
+  onFailure(request: ClientRequest | undefined): void {
+    const connection = request?.socket && this.#bySocket.get(request.socket);
+    if (connection) this.connector.addresses.failed(connection.address);
   }
 
   override destroy(): void {
     for (const { socket } of this.#open) socket.destroy();
   }
 
+  /** The fit connection that was used last. Unfit ones are closed on the way. */
+  #takeIdle(request: ClientRequest): Connection | undefined {
+    const now = this.#clock.now();
+    for (let index = this.#idle.length - 1; index >= 0; index--) {
+      const connection = this.#idle[index] as Connection;
+      const isFit = connection.socket.writable && now < (connection.idleUntil ?? 0);
+      if (isFit && this.connector.addresses.shouldAvoid(connection.address, nameOf(request))) continue;
+      this.#idle.splice(index, 1);
+      connection.idleUntil = undefined;
+      if (isFit) return connection;
+      connection.socket.destroy();
+    }
+    return undefined;
+  }
+
   #adopt(socket: Socket): void {
+    const { remoteAddress: address = '' } = socket;
     const retiresAt = this.#clock.now() + GREATEST_AGE;
-    const connection: Connection = { socket, address: socket.remoteAddress, retiresAt, idleUntil: undefined };
+    const connection: Connection = { socket, address, retiresAt, idleUntil: undefined };
     this.#open.add(connection);
     this.#bySocket.set(socket, connection);
     this.#sweep ??= setInterval(() => this.#closeExpired(), MARGIN).unref();
@@ -134,6 +149,11 @@ export class Pool extends Agent {
     clearInterval(this.#sweep);
     this.#sweep = undefined;
   }
+}
+
+/** Tells requests apart. It holds the query, so it is never shown. */
+function nameOf({ method, path }: ClientRequest): string {
+  return `${method} ${path}`;
 }
 
 /** How long a connection may be left idle after this request. */

@@ -276,6 +276,50 @@ describe('a name with two addresses, of which the first fails', () => {
   });
 });
 
+describe('a name with two addresses that both work', () => {
+  const CALLERS = 16;
+  /** Each round has a burst of searches, and then two requests that fail wherever they go. */
+  async function connectionsAfter(status, brokenPath, env) {
+    const sockets = new Set();
+    let burst = [];
+    const onRequest = (req, res) => {
+      sockets.add(req.socket);
+      if (req.url.startsWith('/broken')) res.writeHead(status).end();
+      else if (burst.push(res) === CALLERS) for (const each of burst.splice(0)) each.end();
+    };
+    const { port } = await scriptedApi(onRequest, { host: '127.0.0.2' });
+    await scriptedApi(onRequest, { port, host: '127.0.0.3' });
+    resolveTo(() => ['127.0.0.2', '127.0.0.3']);
+    const sidecar = await runSidecar({ url: `http://api.test:${port}` }, env);
+    for (let round = 0; round < 5; round++) {
+      burst = [];
+      await times(CALLERS, (index) => sidecar.call(`/search?q=${index}`));
+      for (const path of brokenPath(round)) expect((await sidecar.call(path)).status).toBe(status);
+    }
+    return { connections: sockets.size, open: await sidecar.metric('upstream_connections') };
+  }
+
+  test.each([
+    ["one request's 500", 500, () => ['/broken', '/broken'], {}],
+    ['a 500 for another request each time', 500, (round) => [`/broken?q=${round}`], {}],
+    ['a 503 that is retried', 503, () => ['/broken'], { LI_RETRY_TIMEOUT: '500ms' }],
+  ])('%s closes no other connections', async (_what, status, brokenPath, env) => {
+    const result = await connectionsAfter(status, brokenPath, env);
+    expect(result).toHaveAtMost('connections', CALLERS + 2);
+    expect(result).toHaveAtMost('open', CALLERS);
+  });
+});
+
+test('an address that gives 500 to different requests is left for another', async () => {
+  const bad = await scriptedApi((_req, res) => res.writeHead(500).end(), { host: '127.0.0.2' });
+  await scriptedApi(accept, { port: bad.port, host: '127.0.0.3' });
+  resolveTo(() => ['127.0.0.2', '127.0.0.3']);
+  const sidecar = await runSidecar({ url: `http://api.test:${bad.port}` });
+  const statuses = [];
+  while (statuses.length < 5) statuses.push((await sidecar.call(`/search?q=${statuses.length}`)).status);
+  expect(statuses).toEqual([500, 500, 200, 200, 200]);
+});
+
 describe('a corporate proxy that answers 407', () => {
   async function rejectedBy(challenge, env, options) {
     const logins = [];

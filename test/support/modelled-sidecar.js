@@ -26,7 +26,7 @@ export const QUEUE_TIMEOUT = 30_000;
 const ignore = () => {};
 const API = {
   url: new URL('http://vendor.test'),
-  agent: { avoid: ignore, retire: ignore, dropIdle: ignore, connector: {} },
+  agent: { onResponse: ignore, onFailure: ignore, dropIdle: ignore, connector: {} },
 };
 
 /** The app's side of a request. `onEnd` gets the status that was relayed. */
