@@ -28,7 +28,6 @@ import { formatDuration } from './time/duration.ts';
 import { TokenCache } from './token/cache.ts';
 import { TokenEndpoint } from './token/endpoint.ts';
 import { type Renewal, TokenKeeper } from './token/keeper.ts';
-import { TokenFailure } from './token/token.ts';
 import { TokenFile } from './token/token-file.ts';
 import type { AccountSpans } from './tracing/account-spans.ts';
 import type { Destinations } from './upstream/destinations.ts';
@@ -81,15 +80,12 @@ export class Account {
 
   constructor(settings: AccountSettings, options: AccountOptions) {
     const { clock, random, metrics, limits, destinations, fleet, pressure, spans, onBytes } = options;
-    const { name, tokenFile, upstreamTimeout, rateLimit: rates } = settings;
+    const { name, upstreamTimeout, rateLimit: rates } = settings;
     const { api } = destinations;
     const { inFlight } = this;
     this.settings = settings;
     this.#options = options;
     this.#log = options.log.child({ account: name });
-    const onFileError = (code: string): void =>
-      this.#log.error({ path: tokenFile, code }, 'LI_TOKEN_FILE cannot be changed');
-    this.#tokenFile = tokenFile ? new TokenFile(tokenFile, settings.tokenFileMode, clock, onFileError) : undefined;
     const events = new RequestEvents(settings, metrics, this.#log, clock);
     const memory = new MemoryBudget(limits, options.share);
 
@@ -113,10 +109,11 @@ export class Account {
 
     const health = new ApiHealth(settings.retryTimeout, clock, events);
     api.agent.connector.on('stalled', (trouble) => health.failed({ kind: 'not sent', trouble }));
-    const cache = new TokenCache(clock);
+    const cache = new TokenCache(settings.clientId, clock);
     const judges = settings.subsite.map((code) =>
       this.#createJudge(this.#createKeeper(code, cache), health, callParts),
     );
+    this.#tokenFile = judges[0] && this.#createTokenFile(judges[0].keeper);
     const speed = new ApiSpeed(watchdog, clock);
 
     const relayParts = { apiUrl: api.url, inFlight };
@@ -172,7 +169,7 @@ export class Account {
   #noticeSleep(): void {
     const slept = this.#judges.filter(({ keeper }) => keeper.noticeSleep());
     if (slept.length === 0) return;
-    this.#tokenFile?.removeAtExpiry();
+    this.#tokenFile?.sync();
     // The other end has long forgotten these.
     for (const { agent } of Object.values(this.#options.destinations)) agent.dropIdle();
   }
@@ -190,6 +187,12 @@ export class Account {
       );
     }
     return { api, app };
+  }
+
+  #createTokenFile(tokens: TokenKeeper): TokenFile | undefined {
+    const { tokenFile: path, tokenFileMode: mode } = this.settings;
+    const onError = (code: string): void => this.#log.error({ path, code }, 'LI_TOKEN_FILE cannot be changed');
+    return path ? new TokenFile({ path, mode, tokens, clock: this.#options.clock, onError }) : undefined;
   }
 
   #createJudge(keeper: TokenKeeper, health: ApiHealth, callParts: TestCallParts): TokenJudge {
@@ -230,8 +233,7 @@ export class Account {
 
     const report = tokenEvents(settings.name, subsite, metrics, this.#log);
     const onRenewal = (renewal: Renewal): void => {
-      const { result } = renewal;
-      if (subsite === settings.subsite[0] && !(result instanceof TokenFailure)) this.#tokenFile?.write(result);
+      this.#tokenFile?.sync();
       this.#renewals.unshift({ ...renewal, subsite, at: clock.wall() });
       this.#renewals.splice(RENEWALS_SHOWN);
       report(renewal);

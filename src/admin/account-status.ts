@@ -95,6 +95,8 @@ function tokenStatus({ keeper, tokenState }: SubsiteView, toWall: number) {
     valid: tokenState === 'valid',
     /** It has not expired, but the API refuses it and no other can be had. */
     refused: tokenState === 'refused',
+    /** The client id has changed, and the new one has no token yet. */
+    previousClient: keeper.usesPreviousClient,
     issuedAt: token ? iso(token.askedAt + toWall) : null,
     expiresAt: token ? iso(token.askedAt + token.lifetime + toWall) : null,
     nextCallAt: iso(nextAt + toWall),

@@ -1,7 +1,6 @@
 import type { PROBLEMS } from '../errors/problem.ts';
 import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
 import { formatDuration } from '../time/duration.ts';
-import { usableUntil } from '../token/schedule.ts';
 import { type AccountFinding, type Finding, PARTS, SEVERITIES } from './finding.ts';
 import { pauseFindings, refusedTurnFindings, waitFindings } from './line-findings.ts';
 import type { AccountView, SidecarView, SubsiteView } from './view.ts';
@@ -93,15 +92,21 @@ function tokenFindings(
   startedAt: number,
   now: number,
 ): AccountFinding[] {
-  const { subsite, failure, newest } = keeper;
+  const { subsite, failure, usableUntil = startedAt } = keeper;
   const affectsApp = tokenState !== 'valid';
   const severity = isDefault && affectsApp ? 'down' : 'degraded';
   if (!failure) {
-    if (!affectsApp) return [];
-    const what = `Subsite ${subsite} has been waiting for a token`;
-    const since = newest ? Math.min(now, usableUntil(newest)) : startedAt;
+    const cause = 'The token call is under way.';
     const advice = 'Wait for the token call, which ends within LI_TOKEN_TIMEOUT.';
-    return [{ part: 'vendor', severity, affectsApp, what, since, cause: 'The token call is under way.', advice }];
+    if (!affectsApp) {
+      const what = `Subsite ${subsite} still uses the token of the previous client id`;
+      return keeper.usesPreviousClient
+        ? [{ part: 'credentials', severity: 'notice', what, since: undefined, cause, advice }]
+        : [];
+    }
+    const what = `Subsite ${subsite} has been waiting for a token`;
+    const since = Math.min(now, usableUntil);
+    return [{ part: 'vendor', severity, affectsApp, what, since, cause, advice }];
   }
   const facts = {
     severity,
@@ -111,7 +116,7 @@ function tokenFindings(
     advice: failure.advice,
   } as const;
   const inHand = {
-    valid: 'is on its last token',
+    valid: keeper.usesPreviousClient ? 'still uses the token of the previous client id' : 'is on its last token',
     refused: 'has only a token that the API refuses',
     none: 'has no token',
   };

@@ -10,7 +10,7 @@ export function startupObstacle({ accounts, clock, startedAt }: SidecarView): st
   const isPatient = clock.now() - startedAt < STARTUP_GRACE;
   const holdsUp = ({ keeper }: SubsiteView, { startWithoutToken }: AccountSettings): boolean => {
     const mayStart = { always: true, outage: !keeper.wasRejected, never: false }[startWithoutToken];
-    return !keeper.newest && (isPatient || !mayStart);
+    return !keeper.hasHadToken && (isPatient || !mayStart);
   };
   return firstObstacle(accounts, holdsUp, isPatient);
 }
@@ -27,7 +27,7 @@ function firstObstacle(
   awaitOthers: boolean,
 ): string | undefined {
   for (const { settings, judges } of accounts) {
-    const isPending = ({ keeper }: SubsiteView): boolean => awaitOthers && !keeper.newest && !keeper.failure;
+    const isPending = ({ keeper }: SubsiteView): boolean => awaitOthers && !keeper.hasHadToken && !keeper.failure;
     const keeper = judges.find((each, index) => (index === 0 ? lacksToken(each, settings) : isPending(each)))?.keeper;
     if (!keeper) continue;
     const why = keeper.failure ? `${keeper.failure.message} ${keeper.failure.advice}` : 'The token call is under way.';

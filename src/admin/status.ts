@@ -55,7 +55,7 @@ function partsOf({ accounts, redis }: SidecarView, findings: FindingStatus[], is
     ({ events: { totals }, inFlight }) => inFlight.count + totals.forwarded + totals.localLogins > 0,
   );
   const areAccepted = accounts.every(({ judges }) =>
-    judges.every(({ keeper }) => keeper.newest && !keeper.wasRejected),
+    judges.every(({ keeper }) => keeper.hasHadToken && !keeper.wasRejected),
   );
   return {
     app: stateOf('app', hasBeenCalled),

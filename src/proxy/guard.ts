@@ -61,7 +61,8 @@ function refuseChanges({ method, headers }: Request, access: Access, route: stri
 
 /** Only the sidecar itself sends the API's Host together with the real token, so such a request has looped back. */
 function refuseLoop({ headers }: Request, apiHost: string, judges: readonly TokenJudge[]): void {
-  if (headers.host !== apiHost || !judges.some(({ keeper }) => keeper.newest?.value.matches(bearerOf(headers)))) return;
+  if (headers.host !== apiHost || !judges.some(({ keeper }) => keeper.current()?.value.matches(bearerOf(headers))))
+    return;
   const detail = 'LI_UPSTREAM_URL leads back to the sidecar itself: that is a loop. Point it at the API.';
   throw new Problem('upstream_unreachable', detail, { type: 'proxy_loop_detected' });
 }

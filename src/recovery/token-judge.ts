@@ -107,7 +107,7 @@ export class TokenJudge {
     const isNew = (token: Token): boolean =>
       this.#evidenceOn(token).servedAt === NEVER && now - token.askedAt < NEW_TOKEN_AGE;
     if (!isNew(refused)) return undefined;
-    const earlier = this.keeper.earlier.filter((token) => this.keeper.ifUsable(token));
+    const earlier = this.keeper.previous();
     const [latest] = earlier;
     if (latest && this.#evidenceOn(latest).refusedAt === undefined) return latest;
     const oldest = earlier.findLast((token) => isNew(token) || this.#evidenceOn(token).servedAt > refused.askedAt);

@@ -1,27 +1,59 @@
 import NodeCache from 'node-cache';
+import type { Rotating } from '../secrets/secret.ts';
 import type { Clock } from '../time/clock.ts';
 import { usableUntil } from './schedule.ts';
 import type { Token } from './token.ts';
 
+const PREVIOUS_KEPT = 3;
+
 /**
- * An account's tokens by subsite. A token comes out only while two clocks agree that it lives: node-cache
- * goes by the wall clock, which runs on while a machine is suspended, and the monotonic clock cannot be set back.
+ * The one store of an account's tokens, by subsite. A token comes out only while two clocks agree that it lives:
+ * node-cache goes by the wall clock, which runs on while a machine is suspended, and the monotonic clock cannot be set back.
  */
 export class TokenCache {
-  readonly #cache = new NodeCache({ useClones: false, checkperiod: 0 });
+  readonly #current = new NodeCache({ useClones: false, checkperiod: 0 });
+  readonly #previous = new Map<string, Token[]>();
+  readonly #configuredId: Rotating;
   readonly #clock: Clock;
+  /** All tokens in the cache were issued to this client id. */
+  #clientId: string | undefined;
 
-  constructor(clock: Clock) {
+  constructor(configuredId: Rotating, clock: Clock) {
+    this.#configuredId = configuredId;
     this.#clock = clock;
   }
 
-  get(subsite: string): Token | undefined {
-    const token = this.#cache.get<Token>(subsite);
-    return token && this.#clock.now() < usableUntil(token) ? token : undefined;
+  /** The client id has changed, and the new one has no token yet. */
+  get isForPreviousClient(): boolean {
+    return this.#clientId !== undefined && this.#clientId !== this.#configuredId.current.reveal();
   }
 
-  set(subsite: string, token: Token): void {
+  get(subsite: string): Token | undefined {
+    const token = this.#current.get<Token>(subsite);
+    return token && this.#isUsable(token) ? token : undefined;
+  }
+
+  /** The few tokens before the current one that have not expired, newest first. */
+  previous(subsite: string): Token[] {
+    return this.#previous.get(subsite)?.filter((token) => this.#isUsable(token)) ?? [];
+  }
+
+  /** The first token of a new client id drops those of the old one, for every subsite: they open another account. */
+  set(subsite: string, token: Token, clientId: string): void {
+    if (clientId !== (this.#clientId ?? clientId)) {
+      // A login that began before the id changed may end after one that began later.
+      if (clientId !== this.#configuredId.current.reveal()) return;
+      this.#current.flushAll();
+      this.#previous.clear();
+    }
+    this.#clientId = clientId;
+    const replaced = this.get(subsite);
+    if (replaced) this.#previous.set(subsite, [replaced, ...this.previous(subsite)].slice(0, PREVIOUS_KEPT));
     // To node-cache, a time to live of zero means for ever.
-    this.#cache.set(subsite, token, Math.max(1, usableUntil(token) - this.#clock.now()) / 1000);
+    this.#current.set(subsite, token, Math.max(1, usableUntil(token) - this.#clock.now()) / 1000);
+  }
+
+  #isUsable(token: Token): boolean {
+    return this.#clock.now() < usableUntil(token);
   }
 }

@@ -56,6 +56,8 @@ interface Reply {
 export class TokenEndpoint implements TokenSource {
   readonly #options: EndpointOptions;
   #hasAssumed = false;
+  /** Never sent. An error's text may repeat the last token, also one that has expired, and it is masked there. */
+  #toMask: Secret | undefined;
 
   constructor(options: EndpointOptions) {
     this.#options = options;
@@ -78,7 +80,8 @@ export class TokenEndpoint implements TokenSource {
     const askedAt = clock.now();
     const { answer, body } = await this.#post(call, askedAt + settings.tokenTimeout, true);
 
-    const secrets = held ? [...call.secrets, held.value.reveal()] : call.secrets;
+    this.#toMask = held?.value ?? this.#toMask;
+    const secrets = [...call.secrets, ...(this.#toMask ? [this.#toMask.reveal()] : [])];
     const grant = readAnswer({ status: answer.statusCode ?? 0, headers: answer.headers, body }, secrets, clock.wall());
     if (grant instanceof TokenFailure) {
       grant.retryAfter = retryAfterOf(answer.headers, clock.wall());
@@ -89,6 +92,7 @@ export class TokenEndpoint implements TokenSource {
       this.#options.onAssumedLifetime(ASSUMED_LIFETIME);
     }
     const token = { value: new Secret(grant.accessToken), askedAt, lifetime: grant.lifetime ?? ASSUMED_LIFETIME };
+    this.#toMask = token.value;
     if (clock.now() < usableUntil(token)) return token;
     throw badAnswer('took longer than the life of the token that it gave', 'If it lasts, tell Legal Intelligence.');
   }

@@ -1,3 +1,4 @@
+import type { Rotating } from '../secrets/secret.ts';
 import { type Cancel, type Clock, Signal, sleep, within } from '../time/clock.ts';
 import type { TokenCache } from './cache.ts';
 import { renewalTime, retryDelay, SHORT_BACKOFF, SHORTEST_GAP, usableUntil } from './schedule.ts';
@@ -14,11 +15,19 @@ export interface Renewal {
   nextIn: number;
 }
 
+/** How things stood as a call began. Any of it may change before the call ends. */
+interface CallStart {
+  clientId: string;
+  dateLead: number;
+  /** The token to replace. Another client's does not count: its age says nothing of this one's tokens. */
+  held: Token | undefined;
+}
+
 interface KeeperOptions {
   subsite: string;
   source: TokenSource;
   cache: TokenCache;
-  settings: { refreshAt: number; tokenTimeout: number; retryTimeout: number };
+  settings: { clientId: Rotating; refreshAt: number; tokenTimeout: number; retryTimeout: number };
   clock: Clock;
   random(): number;
   onRenewal(renewal: Renewal): void;
@@ -38,10 +47,8 @@ export class TokenKeeper {
   wasRejected = false;
   /** When the next call is due, on the monotonic clock. */
   nextAt = 0;
-  /** The newest token, also after it has expired. To send one, use `current()`. */
-  newest: Token | undefined;
-  /** The few before it, newest first. */
-  earlier: Token[] = [];
+  /** When the last token stops or stopped being usable. Undefined until there has been one. */
+  usableUntil: number | undefined;
 
   readonly #options: KeeperOptions;
   #renewal: Promise<void> | undefined;
@@ -84,9 +91,23 @@ export class TokenKeeper {
     return this.current();
   }
 
-  /** For a token other than the current one. */
+  /** The few tokens before the current one that may still be sent, newest first. */
+  previous(): Token[] {
+    return this.#options.cache.previous(this.subsite);
+  }
+
+  /** For a token that was picked a while ago. */
   ifUsable(token: Token): Token | undefined {
-    return this.#options.clock.now() < usableUntil(token) ? token : undefined;
+    return token === this.current() || this.previous().includes(token) ? token : undefined;
+  }
+
+  /** The client id has changed, and requests still carry the old one's token. */
+  get usesPreviousClient(): boolean {
+    return this.#options.cache.isForPreviousClient && this.current() !== undefined;
+  }
+
+  get hasHadToken(): boolean {
+    return this.usableUntil !== undefined;
   }
 
   get nextCallIn(): number {
@@ -146,9 +167,10 @@ export class TokenKeeper {
    */
   noticeSleep(): boolean {
     const slept = this.#dateLeadNow() - this.#dateLead;
-    if (!this.newest || slept < SHORTEST_SLEEP) return false;
+    if (this.usableUntil === undefined || slept < SHORTEST_SLEEP) return false;
     this.#dateLead += slept;
-    for (const token of [this.newest, ...this.earlier]) token.askedAt -= slept;
+    this.usableUntil -= slept;
+    for (const token of [this.current(), ...this.previous()]) if (token) token.askedAt -= slept;
     this.#callAt(this.nextAt - slept);
     return true;
   }
@@ -159,9 +181,15 @@ export class TokenKeeper {
   }
 
   async #adopt(): Promise<void> {
-    const held = this.newest;
-    const token = await this.#options.source.adopt?.(held);
-    if (token && this.newest === held && !this.#renewal) this.#conclude('unauthorized', token, 0, this.#dateLeadNow());
+    const held = this.current();
+    const start = this.#startOfCall();
+    const token = await this.#options.source.adopt?.(start.held);
+    if (token && this.current() === held && !this.#renewal) this.#conclude('unauthorized', token, 0, start);
+  }
+
+  #startOfCall(): CallStart {
+    const clientId = this.#options.settings.clientId.current.reveal();
+    return { clientId, dateLead: this.#dateLeadNow(), held: this.usesPreviousClient ? undefined : this.current() };
   }
 
   #mayForce(refused: Token): boolean {
@@ -194,19 +222,20 @@ export class TokenKeeper {
     this.#calledAt = clock.now();
 
     const backOff = (failure: TokenFailure, streak: number): number => this.#delayAfter(failure, streak);
-    const dateLead = this.#dateLeadNow();
-    const result = await source.obtain(this.newest, backOff, isUrgent).catch(TokenFailure.from);
+    const start = this.#startOfCall();
+    const result = await source.obtain(start.held, backOff, isUrgent).catch(TokenFailure.from);
     this.#renewal = undefined;
-    this.#conclude(trigger, result, clock.now() - this.#calledAt, dateLead);
+    this.#conclude(trigger, result, clock.now() - this.#calledAt, start);
     // The call that just ended carried the old secret.
     if (this.#secretChanged) this.#renew('secret_changed');
   }
 
   /** Takes in the result, and sets the timer for the next call. */
-  #conclude(trigger: Trigger, result: Token | TokenFailure, duration: number, dateLead: number): void {
+  #conclude(trigger: Trigger, result: Token | TokenFailure, duration: number, start: CallStart): void {
     if (this.#stopped) return;
-    if (!(result instanceof TokenFailure)) this.#dateLead = dateLead;
-    const nextIn = this.#callAt(result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration));
+    const nextIn = this.#callAt(
+      result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration, start),
+    );
     this.#result.fire();
     this.#options.onRenewal({ trigger, result, duration, nextIn });
   }
@@ -221,11 +250,11 @@ export class TokenKeeper {
     return nextIn;
   }
 
-  #keep(token: Token, duration: number): number {
+  #keep(token: Token, duration: number, { clientId, dateLead }: CallStart): number {
     const { cache, settings, random } = this.#options;
-    cache.set(this.subsite, token);
-    if (this.newest) this.earlier = [this.newest, ...this.earlier.slice(0, 2)];
-    this.newest = token;
+    cache.set(this.subsite, token, clientId);
+    this.usableUntil = usableUntil(token);
+    this.#dateLead = dateLead;
     this.#failingSince = undefined;
     this.failure = undefined;
     this.streak = 0;
@@ -248,7 +277,7 @@ export class TokenKeeper {
     const { clock, random, settings } = this.#options;
     const callTime = clock.now() - this.#calledAt;
     const failingFor = this.failure?.rejected === rejected ? this.failingFor : callTime;
-    const timeLeft = this.newest ? usableUntil(this.newest) - clock.now() : 0;
+    const timeLeft = (this.usableUntil ?? 0) - clock.now();
     const setback = { rejected, streak, retryAfter, timeLeft, callTime, failingFor, window: settings.retryTimeout };
     return retryDelay(setback, random());
   }

@@ -2,59 +2,66 @@ import { randomUUID } from 'node:crypto';
 import { chmodSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { codeOf } from '../errors/error-code.ts';
 import type { Cancel, Clock } from '../time/clock.ts';
+import type { TokenKeeper } from './keeper.ts';
 import { usableUntil } from './schedule.ts';
 import type { Token } from './token.ts';
 
+interface TokenFileOptions {
+  path: string;
+  mode: number;
+  tokens: Pick<TokenKeeper, 'current' | 'ifUsable'>;
+  clock: Clock;
+  onError(code: string): void;
+}
+
 /** LI_TOKEN_FILE: holds a usable token and nothing else, or does not exist. */
 export class TokenFile {
-  readonly #path: string;
-  readonly #mode: number;
-  readonly #clock: Clock;
-  readonly #onError: (code: string) => void;
-  #token: Token | undefined;
+  readonly #options: TokenFileOptions;
+  #written: Token | undefined;
   #cancelRemoval: Cancel | undefined;
 
-  constructor(path: string, mode: number, clock: Clock, onError: (code: string) => void) {
-    this.#path = path;
-    this.#mode = mode;
-    this.#clock = clock;
-    this.#onError = onError;
+  constructor(options: TokenFileOptions) {
+    this.#options = options;
   }
 
-  /** Written beside the file and renamed over it, so a reader never sees half a token. */
-  write(token: Token): void {
-    const draft = `${this.#path}.${randomUUID()}`;
-    try {
-      writeFileSync(draft, token.value.reveal(), { mode: 0o600, flag: 'wx' });
-      // A mode that is given at creation would be cut down by the umask.
-      chmodSync(draft, this.#mode);
-      renameSync(draft, this.#path);
-    } catch (error) {
-      this.#onError(codeOf(error));
-      this.#unlink(draft);
-      return;
-    }
-    this.#token = token;
-    this.removeAtExpiry();
-  }
-
-  /** Call this again when the token has aged by more than the clock shows. */
-  removeAtExpiry(): void {
-    if (!this.#token) return;
+  /** Call this whenever a token may have come, gone, or aged by more than the clock shows. */
+  sync(): void {
+    const { tokens, clock } = this.#options;
+    const current = tokens.current();
+    if (current && current !== this.#written) this.#write(current);
+    if (!this.#written) return;
     this.#cancelRemoval?.();
-    this.#cancelRemoval = this.#clock.after(usableUntil(this.#token) - this.#clock.now(), () => this.remove());
+    if (!tokens.ifUsable(this.#written)) this.remove();
+    else this.#cancelRemoval = clock.after(usableUntil(this.#written) - clock.now(), () => this.remove());
   }
 
   remove(): void {
     this.#cancelRemoval?.();
-    this.#unlink(this.#path);
+    this.#written = undefined;
+    this.#unlink(this.#options.path);
+  }
+
+  /** Written beside the file and renamed over it, so a reader never sees half a token. */
+  #write(token: Token): void {
+    const { path, mode, onError } = this.#options;
+    const draft = `${path}.${randomUUID()}`;
+    try {
+      writeFileSync(draft, token.value.reveal(), { mode: 0o600, flag: 'wx' });
+      // A mode that is given at creation would be cut down by the umask.
+      chmodSync(draft, mode);
+      renameSync(draft, path);
+      this.#written = token;
+    } catch (error) {
+      onError(codeOf(error));
+      this.#unlink(draft);
+    }
   }
 
   #unlink(path: string): void {
     try {
       rmSync(path, { force: true });
     } catch (error) {
-      this.#onError(codeOf(error));
+      this.#options.onError(codeOf(error));
     }
   }
 }

@@ -65,6 +65,74 @@ describe('rotation', () => {
   });
 });
 
+describe('a client id that changes to another account', () => {
+  /** Each token names its account and subsite. A login fails while `isRefused` says so, and only Ann owns the dossier. */
+  async function annThenBob(env, isRefused = () => false) {
+    const onToken = (res, { form, headers }, api) => {
+      const name = `${form.client_id}-${headers['x-subsitecode']}`;
+      if (isRefused(name)) sendJson(res, 400, { error: 'invalid_client' });
+      else api.grant(res, { access_token: `${name}-${api.tokenCalls.length}` });
+    };
+    const onRequest = ({ url, headers }, res) =>
+      res.writeHead(url === '/dossiers/7' && !headers.authorization.includes('ann') ? 401 : 200).end();
+    const api = await scriptedApi(onRequest, { onToken });
+    const volume = secretVolume({ id: 'ann', secret: 'first' });
+    const tokenFile = join(tempFolder(), 'token');
+    const files = { LI_CLIENT_ID_FILE: volume.path('id'), LI_CLIENT_SECRET_FILE: volume.path('secret') };
+    const settings = { LI_CLIENT_ID: '', LI_CLIENT_SECRET: '', LI_TOKEN_FILE: tokenFile, ...files, ...env };
+    const sidecar = await runSidecar(api, settings);
+    const change = async (files) => {
+      const logins = api.tokenCalls.length;
+      volume.update(files);
+      await until(async () => (await sidecar.metric('token_fetches_total')) === 2 * logins);
+    };
+    const accountsSeen = () => [
+      ...new Set(api.requests.map(({ headers }) => /ann|bob/.exec(headers.authorization)[0])),
+    ];
+    return { api, sidecar, tokenFile, change, accountsSeen };
+  }
+
+  test("a request that the new account may not make is not sent again with the old one's token", async () => {
+    const { sidecar, tokenFile, change, accountsSeen } = await annThenBob();
+    await change({ id: 'bob' });
+    const { status } = await sidecar.call('/dossiers/7', { method: 'DELETE' });
+    expect({ status, accounts: accountsSeen() }).toEqual({ status: 401, accounts: ['bob'] });
+    expect(readFileSync(tokenFile, 'utf8')).toMatch(/^bob-LI/);
+  });
+
+  test('until the new account has a token, it carries on as the old one, and says so', async () => {
+    const { sidecar, change, accountsSeen } = await annThenBob({}, (name) => name.startsWith('bob'));
+    await change({ id: 'bob' });
+    const { status } = await sidecar.call('/search');
+    expect({ status, accounts: accountsSeen() }).toEqual({ status: 200, accounts: ['ann'] });
+    expect((await sidecar.admin('/status')).json).toMatchObject({
+      summary: expect.stringContaining('still uses the token of the previous client id'),
+      accounts: [{ tokens: [{ valid: true, previousClient: true }] }],
+    });
+  });
+
+  test("a subsite that the new account cannot log in to loses the old one's token, in the token file too", async () => {
+    const { sidecar, tokenFile, change, accountsSeen } = await annThenBob(
+      { LI_SUBSITE: 'LI,ACME' },
+      (name) => name === 'bob-LI',
+    );
+    await change({ id: 'bob' });
+    const { code } = (await sidecar.call('/search')).json;
+    expect({ code, accounts: accountsSeen(), hasFile: existsSync(tokenFile) }).toEqual({
+      code: 'credentials_rejected',
+      accounts: [],
+      hasFile: false,
+    });
+  });
+
+  test('a changed secret alone keeps the previous token, for a new one that does not work yet', async () => {
+    const { api, sidecar, change } = await annThenBob();
+    await change({ secret: 'second' });
+    api.onRequest = ({ headers }, res) => res.writeHead(headers.authorization.endsWith('-1') ? 200 : 401).end();
+    expect((await sidecar.call('/search')).status).toBe(200);
+  });
+});
+
 describe('the token file', () => {
   test('is private, is replaced rather than rewritten, and is gone after a stop', async () => {
     const folder = tempFolder();

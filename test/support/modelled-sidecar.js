@@ -72,7 +72,7 @@ export async function modelledSidecar({
   const startAttempt = (outgoing, turn, manner) => new Attempt(outgoing, turn, manner, attemptParts);
   const calling = { settings, line, startAttempt, clock, events };
 
-  const cache = new TokenCache(clock);
+  const cache = new TokenCache(secret, clock);
   const keeper = new TokenKeeper({ subsite: 'LI', source: vendor, cache, settings, clock, random, onRenewal() {} });
   const health = new ApiHealth(window, clock, events);
   const testCall = (token, arrivedAt) =>

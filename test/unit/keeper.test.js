@@ -25,11 +25,12 @@ async function startKeeper(next = () => 100_000, callTime = 0, retryTimeout = 0)
     return { value: new Secret(`token-${vendor.calls.length}`), askedAt, lifetime: outcome };
   };
   const source = { obtain };
+  const clientId = { current: new Secret('app@example.com') };
   const keeper = new TokenKeeper({
     subsite: 'LI',
     source,
-    cache: new TokenCache(clock),
-    settings: { refreshAt: 0.5, tokenTimeout: 10_000, retryTimeout },
+    cache: new TokenCache(clientId, clock),
+    settings: { clientId, refreshAt: 0.5, tokenTimeout: 10_000, retryTimeout },
     clock,
     random: () => 0,
     onRenewal() {},
@@ -142,7 +143,7 @@ test('makes no call once stopped, even from one in flight', async () => {
   await clock.advance(49_500);
   keeper.stop();
   await clock.advance(1000);
-  expect(keeper.newest.value.reveal()).toBe('token-1');
+  expect(keeper.current().value.reveal()).toBe('token-1');
   await clock.advance(1e6);
   await keeper.wait();
   expect(vendor.calls).toHaveLength(2);
@@ -184,7 +185,7 @@ describe('after a refusal', () => {
     const { clock, vendor, keeper, soon } = await startKeeper();
     await clock.advance(20_000);
     await soon(replace(keeper));
-    expect(keeper.earlier[0].value.reveal()).toBe('token-1');
+    expect(keeper.previous()[0].value.reveal()).toBe('token-1');
     await clock.advance(60_000);
     expect(vendor.calls).toEqual([0, 20_000, 70_000]);
   });

@@ -9,8 +9,7 @@ async function startJudge(options) {
   const keeper = {
     current: () => token,
     failingFor: 0,
-    earlier: [],
-    ifUsable: (each) => !each.isExpired,
+    previous: () => [],
     replace() {},
   };
   const blamed = [];
@@ -98,12 +97,6 @@ test('the refusal of a new token is not held against the API before a test call 
   const { blamed, call } = await startJudge();
   await call(401);
   expect(blamed).toEqual([]);
-});
-
-test('an earlier token is not tried once it has expired', async () => {
-  const { judge, keeper, token } = await startJudge();
-  keeper.earlier = [{ askedAt: 0, isExpired: true }];
-  expect(judge.previousTokenFor(token)).toBeUndefined();
 });
 
 test('requests whose windows close one after another cause one last login in half a window', async () => {
