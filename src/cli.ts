@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { COMMANDS } from './commands/table.ts';
-import { ExitError } from './errors/exit-error.ts';
-import { prepareExit } from './process/exit.ts';
-import { COMMIT, VERSION } from './version.ts';
+import { prepareExit } from './runtime/exit.ts';
+import { ExitError } from './util/exit-error.ts';
+import { COMMIT, VERSION } from './util/version.ts';
 
 async function main(argv: string[]): Promise<number> {
   const [first = '-', ...rest] = argv;

@@ -3,20 +3,20 @@ import { Account, type Surroundings } from './account.ts';
 import { createAdminApp } from './admin/app.ts';
 import { readGauges } from './admin/gauges.ts';
 import type { SidecarView } from './admin/view.ts';
-import type { Fleet } from './fleet/fleet.ts';
-import type { RedisLoss } from './fleet/loss.ts';
-import { loadTracing } from './load-tracing.ts';
-import { MemoryPressure } from './memory/pressure.ts';
-import { ConnectionLimit } from './net/connection-limit.ts';
-import { type Listener, listen } from './net/listen.ts';
-import { faultInPair } from './net/tls-context.ts';
-import { divideDescriptors } from './process/file-descriptors.ts';
-import { followFiles, statesOf } from './settings/follow-files.ts';
-import type { Environment } from './settings/layers.ts';
-import { labelOf, type Settings } from './settings/settings.ts';
-import { type Cancel, within } from './time/clock.ts';
+import { followFiles, statesOf } from './config/follow-files.ts';
+import type { Environment } from './config/layers.ts';
+import { labelOf, type Settings } from './config/settings.ts';
+import type { RedisLoss } from './redis/outage.ts';
+import type { Fleet } from './redis/sharing.ts';
+import { divideDescriptors } from './runtime/file-descriptors.ts';
+import { MemoryPressure } from './runtime/memory/pressure.ts';
+import { loadTracing } from './telemetry/load-tracing.ts';
 import { connectTo } from './upstream/destinations.ts';
-import { COMMIT, VERSION } from './version.ts';
+import { type Cancel, within } from './util/clock.ts';
+import { ConnectionLimit } from './util/connection-limit.ts';
+import { type Listener, listen } from './util/listen.ts';
+import { faultInPair } from './util/tls-context.ts';
+import { COMMIT, VERSION } from './util/version.ts';
 
 /** A closed connection ends its request within a turn of the event loop. This only bounds the wait. */
 const CUT_TIME = 500;
@@ -130,7 +130,7 @@ async function joinFleet(settings: Settings, { clock, log }: Surroundings): Prom
     if (loss) log.warn(loss, 'Redis is unavailable: carrying on alone until it is back');
     else log.info('Redis is connected');
   };
-  const { Fleet } = await import('./fleet/fleet.ts');
+  const { Fleet } = await import('./redis/sharing.ts');
   return new Fleet({ ...settings, url: settings.redisUrl, clock, onChange });
 }
 

@@ -10,7 +10,7 @@ async function importSource(path) {
   return import(`data:text/javascript,${encodeURIComponent(bundle.text)}`);
 }
 
-const { NAMES, SETTINGS } = await importSource('../../src/settings/table.ts');
+const { NAMES, SETTINGS } = await importSource('../../src/config/table.ts');
 
 const isSwitch = (setting) => ['true', 'false'].includes(setting.default);
 

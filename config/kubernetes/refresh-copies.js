@@ -41,7 +41,7 @@ const freshFiles = {
     read('grafana/dashboard.json'),
     'config/grafana/dashboard.json',
   ),
-  'helm/li-token-proxy/files/settings.json': withNotice(json(chartSettings), 'src/settings/table.ts'),
+  'helm/li-token-proxy/files/settings.json': withNotice(json(chartSettings), 'src/config/table.ts'),
   'helm/li-token-proxy/values.schema.json': withNotice(json(valuesSchema), 'config/helm/values-schema.js'),
 };
 

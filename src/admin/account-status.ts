@@ -1,7 +1,7 @@
-import { basePathOf } from '../net/hosts.ts';
 import { outcomeOf } from '../telemetry/token-events.ts';
-import { formatDuration } from '../time/duration.ts';
 import { TokenFailure } from '../token/token.ts';
+import { formatDuration } from '../util/duration.ts';
+import { basePathOf } from '../util/hosts.ts';
 import type { AccountView, SubsiteView } from './view.ts';
 
 export type AccountStatus = ReturnType<typeof accountStatus>;

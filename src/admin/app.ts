@@ -1,6 +1,6 @@
 import express, { type Express, type Request, type RequestHandler, type Response } from 'express';
-import { hostOf, isLoopback } from '../net/hosts.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
+import { hostOf, isLoopback } from '../util/hosts.ts';
 import { readinessObstacle, startupObstacle } from './probes.ts';
 import { statusOf } from './status.ts';
 import type { SidecarView } from './view.ts';

@@ -1,4 +1,4 @@
-import type { Trouble } from '../errors/trouble.ts';
+import type { Trouble } from '../util/diagnosis.ts';
 
 /** Where trouble can be. Of two findings that are equally bad, the earlier part's is the likelier cause of the other. */
 export const PARTS = ['credentials', 'vendor', 'sidecar', 'redis', 'app'] as const;

@@ -1,8 +1,8 @@
-import type { PROBLEMS } from '../errors/problem.ts';
 import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
-import { formatDuration } from '../time/duration.ts';
+import { formatDuration } from '../util/duration.ts';
+import type { PROBLEMS } from '../util/problem.ts';
 import { type AccountFinding, type Finding, PARTS, SEVERITIES } from './finding.ts';
-import { pauseFindings, refusedTurnFindings, waitFindings } from './line-findings.ts';
+import { pauseFindings, refusedTurnFindings, waitFindings } from './queue-findings.ts';
 import type { AccountView, SidecarView, SubsiteView } from './view.ts';
 
 /** The sidecar's own errors that neither a keeper nor the API's record accounts for. */

@@ -1,4 +1,4 @@
-import { formatDuration } from '../time/duration.ts';
+import { formatDuration } from '../util/duration.ts';
 import type { AccountStatus, ApiStatus, CallStatus, PacingStatus, TokenStatus } from './account-status.ts';
 import { type Html, html } from './html.ts';
 import { timeAndAge, timeOfDay } from './summary.ts';

@@ -1,4 +1,4 @@
-import { formatDuration } from '../time/duration.ts';
+import { formatDuration } from '../util/duration.ts';
 import type { Part } from './finding.ts';
 import { type Html, html } from './html.ts';
 import { accountCard } from './page-account.ts';

@@ -1,4 +1,4 @@
-import type { AccountSettings } from '../settings/settings.ts';
+import type { AccountSettings } from '../config/settings.ts';
 import type { AccountView, SidecarView, SubsiteView } from './view.ts';
 
 /** After this long, LI_START_WITHOUT_TOKEN decides whether the lack of a token still holds up the pod's start. */

@@ -1,5 +1,5 @@
 import { hostname } from 'node:os';
-import { COMMIT, VERSION } from '../version.ts';
+import { COMMIT, VERSION } from '../util/version.ts';
 import { accountStatus, iso } from './account-status.ts';
 import type { Part, Severity } from './finding.ts';
 import { findingsOf } from './findings.ts';

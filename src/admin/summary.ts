@@ -1,4 +1,4 @@
-import { formatDuration } from '../time/duration.ts';
+import { formatDuration } from '../util/duration.ts';
 import type { AccountStatus, ApiStatus } from './account-status.ts';
 import { type Finding, requestsAre } from './finding.ts';
 

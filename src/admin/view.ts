@@ -1,14 +1,14 @@
-import type { RedisLink } from '../fleet/redis-link.ts';
-import type { Line } from '../line/line.ts';
-import type { RateLimit } from '../line/rate-limit.ts';
-import type { ApiHealth } from '../recovery/api-health.ts';
-import type { TokenJudge } from '../recovery/token-judge.ts';
-import type { FileState } from '../settings/follow-files.ts';
-import type { AccountSettings } from '../settings/settings.ts';
+import type { FileState } from '../config/follow-files.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import type { RateLimit } from '../queue/rate-limit.ts';
+import type { Line } from '../queue/request-queue.ts';
+import type { RedisLink } from '../redis/link.ts';
+import type { ApiHealth } from '../retry/api-health.ts';
+import type { TokenJudge } from '../retry/token-validity.ts';
 import type { ApiSpeed } from '../telemetry/api-speed.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
-import type { Clock } from '../time/clock.ts';
-import type { Renewal, TokenKeeper } from '../token/keeper.ts';
+import type { Renewal, TokenKeeper } from '../token/manager.ts';
+import type { Clock } from '../util/clock.ts';
 
 /** The fields of a part, read-only. Of its methods it has only those in `Questions`, which change nothing. */
 type Facts<Part, Questions extends keyof Part = never> = Pick<Part, Questions> & {

@@ -1,16 +1,16 @@
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
-import { VENDORS_FAULT } from '../errors/trouble.ts';
-import { refusesToken } from '../exchange/attempt.ts';
-import { TEST_FIELDS } from '../exchange/send-test-call.ts';
-import { basePathOf } from '../net/hosts.ts';
-import { readBody } from '../net/read-body.ts';
-import type { AccountSettings } from '../settings/settings.ts';
-import { formatDuration } from '../time/duration.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import { refusesToken } from '../proxy/forward/attempt.ts';
+import { TEST_FIELDS } from '../proxy/forward/send-test-call.ts';
 import { errorIdOf } from '../token/error-id.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { describeFault } from '../upstream/network-fault.ts';
+import { VENDORS_FAULT } from '../util/diagnosis.ts';
+import { formatDuration } from '../util/duration.ts';
+import { basePathOf } from '../util/hosts.ts';
+import { readBody } from '../util/read-body.ts';
 import type { Report, StepResult } from './check-report.ts';
 
 /** Enough to see that an answer flows. Of what it says, only a failure's ErrorId is shown. */

@@ -1,6 +1,6 @@
-import type { RedisLink } from '../fleet/redis-link.ts';
-import type { Settings } from '../settings/settings.ts';
-import { systemClock } from '../time/clock.ts';
+import type { Settings } from '../config/settings.ts';
+import type { RedisLink } from '../redis/link.ts';
+import { systemClock } from '../util/clock.ts';
 
 /** Never worse than a warning, since the sidecar runs without Redis too. */
 interface RedisFinding {
@@ -11,7 +11,7 @@ interface RedisFinding {
 /** Tries what a sidecar with these settings would ask of Redis. Finds nothing when there is no Redis. */
 export async function checkRedis(settings: Settings): Promise<RedisFinding[]> {
   if (!settings.redisUrl) return [];
-  const { Fleet } = await import('../fleet/fleet.ts');
+  const { Fleet } = await import('../redis/sharing.ts');
   const fleet = new Fleet({ ...settings, url: settings.redisUrl, clock: systemClock, onChange() {} });
   for (const account of settings.accounts) {
     for (const subsite of account.subsite) fleet.requireToken(subsite, account);

@@ -1,4 +1,4 @@
-import { VERSION } from '../version.ts';
+import { VERSION } from '../util/version.ts';
 
 /** One step of `check`. The names of these fields are public: `--json` prints them. */
 export interface StepResult {

@@ -1,10 +1,10 @@
-import type { AccountSettings } from '../settings/settings.ts';
-import { systemClock } from '../time/clock.ts';
-import { formatDuration } from '../time/duration.ts';
+import type { AccountSettings } from '../config/settings.ts';
 import { TokenEndpoint } from '../token/endpoint.ts';
 import { type Token, TokenFailure } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { type ConnectStage, STEPS, type Step } from '../upstream/network-fault.ts';
+import { systemClock } from '../util/clock.ts';
+import { formatDuration } from '../util/duration.ts';
 import type { Report } from './check-report.ts';
 
 /** Fetches a token as the sidecar would, and reports each step up to the one that fails. */

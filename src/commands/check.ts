@@ -1,8 +1,8 @@
-import { loadTracing } from '../load-tracing.ts';
-import { refuseIfBad } from '../settings/findings.ts';
-import type { Environment } from '../settings/layers.ts';
-import { readSettings } from '../settings/load.ts';
-import type { AccountSettings } from '../settings/settings.ts';
+import type { Environment } from '../config/layers.ts';
+import { readSettings } from '../config/load.ts';
+import { refuseIfBad } from '../config/problems.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import { loadTracing } from '../telemetry/load-tracing.ts';
 import { connectTo } from '../upstream/destinations.ts';
 import { checkApi } from './check-api.ts';
 import { checkRedis } from './check-redis.ts';

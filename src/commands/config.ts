@@ -1,10 +1,10 @@
-import { loadTracing } from '../load-tracing.ts';
-import { refuseIfBad } from '../settings/findings.ts';
-import type { Environment } from '../settings/layers.ts';
-import { readSettings } from '../settings/load.ts';
-import type { AccountSettings } from '../settings/settings.ts';
-import { ENTRIES, type Key, variableOf } from '../settings/table.ts';
-import { formatDuration } from '../time/duration.ts';
+import type { Environment } from '../config/layers.ts';
+import { readSettings } from '../config/load.ts';
+import { refuseIfBad } from '../config/problems.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import { ENTRIES, type Key, variableOf } from '../config/table.ts';
+import { loadTracing } from '../telemetry/load-tracing.ts';
+import { formatDuration } from '../util/duration.ts';
 import { readFlags } from './flags.ts';
 
 /** This is what one runs when settings are wrong, so it prints what it has before it refuses them. */

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { search as rightResult } from '../simulator/search.ts';
 import type { Simulator } from '../simulator/simulator.ts';
 import { FORBIDDEN_DOCUMENT, runStorm } from '../simulator/storm.ts';
-import { formatDuration } from '../time/duration.ts';
+import { formatDuration } from '../util/duration.ts';
 
 const SEARCHES_A_SECOND = 20;
 const SEARCHES_FOR_EACH_DOCUMENT = 60;

@@ -1,8 +1,8 @@
-import { Findings } from '../settings/findings.ts';
-import { fromFlags, SETTING_FLAGS } from '../settings/flags.ts';
-import * as parse from '../settings/parsers.ts';
-import { attempt, byDefault } from '../settings/resolve.ts';
-import { flagOf } from '../settings/table.ts';
+import { fromFlags, SETTING_FLAGS } from '../config/flags.ts';
+import * as parse from '../config/parsers.ts';
+import { Findings } from '../config/problems.ts';
+import { attempt, byDefault } from '../config/resolve.ts';
+import { flagOf } from '../config/table.ts';
 
 /** The flags that belong to one command and are no settings. A bad value of a secret one is not quoted. */
 export type OwnFlags = Record<string, { parse(text: string): unknown; help: string; default?: string; secret?: true }>;

@@ -1,4 +1,4 @@
-import { flagOf, NAMES } from '../settings/table.ts';
+import { flagOf, NAMES } from '../config/table.ts';
 import { COMMANDS, type Command } from './table.ts';
 
 const EXIT_CODES = 'Exit codes: 0 done, 1 failed, 2 bad settings.';

@@ -1,16 +1,16 @@
-import { LIMITS } from '../limits.ts';
-import { memoryGauge } from '../memory/gauge.ts';
-import { bufferSweeper, tuneMemory } from '../memory/tuning.ts';
-import { readFileLimit, watchFileDescriptors } from '../process/file-descriptors.ts';
-import { LogOutput } from '../process/log-output.ts';
-import { listenForStop, onIdleSignal } from '../process/signals.ts';
-import type { Environment } from '../settings/layers.ts';
-import { loadSettings } from '../settings/load.ts';
-import type { Settings } from '../settings/settings.ts';
+import type { Environment } from '../config/layers.ts';
+import { loadSettings } from '../config/load.ts';
+import type { Settings } from '../config/settings.ts';
+import { readFileLimit, watchFileDescriptors } from '../runtime/file-descriptors.ts';
+import { LogOutput } from '../runtime/log-output.ts';
+import { memoryGauge } from '../runtime/memory/gauge.ts';
+import { bufferSweeper, tuneMemory } from '../runtime/memory/tuning.ts';
+import { listenForStop, onIdleSignal } from '../runtime/signals.ts';
 import { type Sidecar, startSidecar } from '../sidecar.ts';
-import { createLogger, type Output } from '../telemetry/logger.ts';
 import { Metrics } from '../telemetry/metrics.ts';
-import { systemClock } from '../time/clock.ts';
+import { systemClock } from '../util/clock.ts';
+import { LIMITS } from '../util/limits.ts';
+import { createLogger, type Output } from '../util/logger.ts';
 
 export async function run(args: string[], env: Environment): Promise<number> {
   // The settings are read before signals get handlers. Reading a pipe can block, and a handler could not run then.

@@ -1,8 +1,8 @@
-import { listen } from '../net/listen.ts';
-import { listenForStop } from '../process/signals.ts';
-import { refuseIfBad } from '../settings/findings.ts';
+import { refuseIfBad } from '../config/problems.ts';
+import { listenForStop } from '../runtime/signals.ts';
 import { Simulator } from '../simulator/simulator.ts';
 import { runStorm } from '../simulator/storm.ts';
+import { listen } from '../util/listen.ts';
 import { readFlags, SIMULATOR_FLAGS } from './flags.ts';
 
 /** Reads no variables: they may hold real credentials. */

@@ -1,4 +1,4 @@
-import type { Environment } from '../settings/layers.ts';
+import type { Environment } from '../config/layers.ts';
 import { CHECK_FLAGS, DEMO_FLAGS, type OwnFlags, SIMULATOR_FLAGS, WAIT_FLAGS } from './flags.ts';
 
 export interface Command {

@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { type IncomingMessage, request } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf } from '../errors/error-code.ts';
-import { ExitError } from '../errors/exit-error.ts';
-import { type Address, localUrl } from '../net/address.ts';
-import { readText } from '../net/read-body.ts';
-import type { Environment } from '../settings/layers.ts';
-import { loadAdminAddress } from '../settings/load.ts';
+import type { Environment } from '../config/layers.ts';
+import { loadAdminAddress } from '../config/load.ts';
+import { type Address, localUrl } from '../util/address.ts';
+import { codeOf } from '../util/error-code.ts';
+import { ExitError } from '../util/exit-error.ts';
+import { readText } from '../util/read-body.ts';
 import { readFlags, WAIT_FLAGS } from './flags.ts';
 
 const ANSWER_TIMEOUT = 5000;

@@ -1,15 +1,15 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { RequestHandler } from 'express';
-import { Problem } from '../errors/problem.ts';
-import type { Limits } from '../limits.ts';
-import type { Priority } from '../line/ticket.ts';
-import { type MemoryBudget, sizeOfFields } from '../memory/budget.ts';
-import type { MemoryPressure } from '../memory/pressure.ts';
-import { isBackground } from '../messages/priority.ts';
-import type { AccountSettings } from '../settings/settings.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import type { Priority } from '../queue/permit-request.ts';
+import { type MemoryBudget, sizeOfFields } from '../runtime/memory/buffer-quota.ts';
+import type { MemoryPressure } from '../runtime/memory/pressure.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
 import type { RequestRecord, Spans } from '../telemetry/request-record.ts';
-import type { Clock } from '../time/clock.ts';
+import type { Clock } from '../util/clock.ts';
+import type { Limits } from '../util/limits.ts';
+import { Problem } from '../util/problem.ts';
+import { isBackground } from './headers/priority.ts';
 import type { InFlight } from './in-flight.ts';
 import { routeOf } from './route.ts';
 

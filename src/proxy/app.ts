@@ -1,8 +1,8 @@
 import express, { type Express, type RequestHandler } from 'express';
-import { Problem } from '../errors/problem.ts';
-import { Exchange, type ExchangeParts } from '../exchange/exchange.ts';
-import type { TokenJudge } from '../recovery/token-judge.ts';
+import type { TokenJudge } from '../retry/token-validity.ts';
+import { Problem } from '../util/problem.ts';
 import { type AdmitParts, admit } from './admit.ts';
+import { Exchange, type ExchangeParts } from './forward/exchange.ts';
 import { guard } from './guard.ts';
 import { localToken } from './local-token.ts';
 

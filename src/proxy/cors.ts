@@ -1,8 +1,8 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
-import { markForBrowser } from '../messages/cors-fields.ts';
-import { endAnswer } from '../messages/end-answer.ts';
-import { isFromBrowser } from '../messages/headers.ts';
-import { hostOf, isLoopback } from '../net/hosts.ts';
+import { hostOf, isLoopback } from '../util/hosts.ts';
+import { markForBrowser } from './headers/cors-headers.ts';
+import { endAnswer } from './headers/end-response.ts';
+import { isFromBrowser } from './headers/headers.ts';
 
 /** A browser keeps the answer to a preflight for this long. The guard still judges each request that follows. */
 const PREFLIGHT_SECONDS = 600;

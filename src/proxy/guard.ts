@@ -1,9 +1,9 @@
 import type { Request, RequestHandler } from 'express';
-import { Problem } from '../errors/problem.ts';
-import { basePathOf, hostOf, isLoopback } from '../net/hosts.ts';
-import type { TokenJudge } from '../recovery/token-judge.ts';
-import type { Secret } from '../secrets/secret.ts';
-import type { AccountSettings } from '../settings/settings.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import type { TokenJudge } from '../retry/token-validity.ts';
+import { basePathOf, hostOf, isLoopback } from '../util/hosts.ts';
+import { Problem } from '../util/problem.ts';
+import type { Secret } from '../util/secret.ts';
 import { isAllowedOrigin, isPreflight, mayBeBrowser } from './cors.ts';
 import { isTokenRequest } from './route.ts';
 

@@ -1,14 +1,14 @@
 import { unescape as percentDecode } from 'node:querystring';
 import type { Request, RequestHandler, Response } from 'express';
-import { Problem } from '../errors/problem.ts';
-import type { Limits } from '../limits.ts';
-import { withCors } from '../messages/cors-fields.ts';
-import { endAnswer } from '../messages/end-answer.ts';
-import { listOf } from '../messages/headers.ts';
-import { readText } from '../net/read-body.ts';
-import type { AccountSettings } from '../settings/settings.ts';
-import { type Clock, within } from '../time/clock.ts';
-import { PLACEHOLDER } from '../token/answer.ts';
+import type { AccountSettings } from '../config/settings.ts';
+import { PLACEHOLDER } from '../token/response.ts';
+import { type Clock, within } from '../util/clock.ts';
+import type { Limits } from '../util/limits.ts';
+import { Problem } from '../util/problem.ts';
+import { readText } from '../util/read-body.ts';
+import { withCors } from './headers/cors-headers.ts';
+import { endAnswer } from './headers/end-response.ts';
+import { listOf } from './headers/headers.ts';
 import { isTokenRequest } from './route.ts';
 
 interface Parts {

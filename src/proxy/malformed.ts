@@ -1,6 +1,6 @@
-import { codeOf } from '../errors/error-code.ts';
-import { Problem } from '../errors/problem.ts';
-import { formatDuration } from '../time/duration.ts';
+import { formatDuration } from '../util/duration.ts';
+import { codeOf } from '../util/error-code.ts';
+import { Problem } from '../util/problem.ts';
 
 const TLS_HANDSHAKE = 0x16;
 

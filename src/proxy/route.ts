@@ -1,4 +1,4 @@
-import type { AccountSettings } from '../settings/settings.ts';
+import type { AccountSettings } from '../config/settings.ts';
 
 /**
  * What may stand before `token` in a login's path, in any order: a version, a language, and the words of the usual

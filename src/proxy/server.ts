@@ -1,16 +1,16 @@
 import { createServer, IncomingMessage, type Server, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Express, Request, Response } from 'express';
-import { codeOf } from '../errors/error-code.ts';
-import { Problem } from '../errors/problem.ts';
-import { withCors } from '../messages/cors-fields.ts';
-import { endAnswer } from '../messages/end-answer.ts';
-import { listOf } from '../messages/headers.ts';
-import { ConnectionLimit } from '../net/connection-limit.ts';
 import type { RequestRecord } from '../telemetry/request-record.ts';
+import { ConnectionLimit } from '../util/connection-limit.ts';
+import { codeOf } from '../util/error-code.ts';
+import { Problem } from '../util/problem.ts';
 import type { ProxyParts } from './app.ts';
 import { mayBeBrowser, meetBrowser } from './cors.ts';
 import { methodNotAllowed } from './guard.ts';
+import { withCors } from './headers/cors-headers.ts';
+import { endAnswer } from './headers/end-response.ts';
+import { listOf } from './headers/headers.ts';
 import { malformed } from './malformed.ts';
 
 interface ServerParts extends Pick<ProxyParts, 'settings' | 'limits' | 'events' | 'clock' | 'pressure'> {

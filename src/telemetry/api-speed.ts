@@ -1,6 +1,6 @@
-import type { Answer } from '../recovery/outcome.ts';
-import type { Clock } from '../time/clock.ts';
+import type { Answer } from '../retry/outcome.ts';
 import type { Watchdog } from '../upstream/watchdog.ts';
+import type { Clock } from '../util/clock.ts';
 
 /** An answer that takes this long to begin is slow. */
 const SLOW = 3000;

@@ -1,14 +1,14 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import { PROBLEMS, type Problem } from '../errors/problem.ts';
-import { LOWER_THE_LIMIT, type Trouble } from '../errors/trouble.ts';
-import type { LineEvents } from '../line/line.ts';
-import { pauseUntil } from '../line/route-pause.ts';
-import { PRIORITIES, type Priority } from '../line/ticket.ts';
-import { MEMORY_ACTIONS, type MemoryAction } from '../memory/pressure.ts';
-import { OBSTACLES, type Obstacle, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../recovery/history.ts';
-import type { Clock } from '../time/clock.ts';
-import { formatDuration } from '../time/duration.ts';
-import type { Logger } from './logger.ts';
+import { PRIORITIES, type Priority } from '../queue/permit-request.ts';
+import type { LineEvents } from '../queue/request-queue.ts';
+import { pauseUntil } from '../queue/route-pause.ts';
+import { OBSTACLES, type Obstacle, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../retry/history.ts';
+import { MEMORY_ACTIONS, type MemoryAction } from '../runtime/memory/pressure.ts';
+import type { Clock } from '../util/clock.ts';
+import { LOWER_THE_LIMIT, type Trouble } from '../util/diagnosis.ts';
+import { formatDuration } from '../util/duration.ts';
+import type { Logger } from '../util/logger.ts';
+import { PROBLEMS, type Problem } from '../util/problem.ts';
 import type { Metrics } from './metrics.ts';
 import type { RequestRecord } from './request-record.ts';
 

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
-import type { Problem } from '../errors/problem.ts';
-import type { Priority } from '../line/ticket.ts';
-import type { Outcome } from '../recovery/outcome.ts';
+import type { Priority } from '../queue/permit-request.ts';
+import type { Outcome } from '../retry/outcome.ts';
+import type { Problem } from '../util/problem.ts';
 
 /**
  * One request of the app's, filled in as it goes, for the metrics, the access log and tracing. Express hands it from

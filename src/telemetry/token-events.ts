@@ -1,7 +1,7 @@
-import { formatDuration } from '../time/duration.ts';
-import type { Renewal } from '../token/keeper.ts';
+import type { Renewal } from '../token/manager.ts';
 import { TokenFailure, TRIGGERS } from '../token/token.ts';
-import type { Logger } from './logger.ts';
+import { formatDuration } from '../util/duration.ts';
+import type { Logger } from '../util/logger.ts';
 import type { Metrics } from './metrics.ts';
 
 const OUTCOMES = ['success', 'rejected', 'failed'] as const;

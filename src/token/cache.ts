@@ -1,6 +1,6 @@
 import NodeCache from 'node-cache';
-import type { Rotating } from '../secrets/secret.ts';
-import type { Clock } from '../time/clock.ts';
+import type { Clock } from '../util/clock.ts';
+import type { Rotating } from '../util/secret.ts';
 import { usableUntil } from './schedule.ts';
 import type { Token } from './token.ts';
 

@@ -1,15 +1,15 @@
 import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
-import { LIMITS } from '../limits.ts';
-import { readBody } from '../net/read-body.ts';
-import { retryAfterOf } from '../net/retry-after.ts';
-import { type Credentials, Secret } from '../secrets/secret.ts';
-import type { Clock } from '../time/clock.ts';
-import { formatDuration } from '../time/duration.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { describeFault, isStaleConnection } from '../upstream/network-fault.ts';
-import { VERSION } from '../version.ts';
-import { readAnswer } from './answer.ts';
-import { badAnswer } from './denial.ts';
+import type { Clock } from '../util/clock.ts';
+import { formatDuration } from '../util/duration.ts';
+import { LIMITS } from '../util/limits.ts';
+import { readBody } from '../util/read-body.ts';
+import { retryAfterOf } from '../util/retry-after.ts';
+import { type Credentials, Secret } from '../util/secret.ts';
+import { VERSION } from '../util/version.ts';
+import { badAnswer } from './error-response.ts';
+import { readAnswer } from './response.ts';
 import { usableUntil } from './schedule.ts';
 import { type Token, TokenFailure, type TokenSource } from './token.ts';
 

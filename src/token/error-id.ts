@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { escape as percentEncode } from 'node:querystring';
-import type { Credentials } from '../secrets/secret.ts';
-import { fieldsOf } from './answer-fields.ts';
-import { textOf } from './answer-text.ts';
-import { quoteErrorId } from './denial.ts';
+import type { Credentials } from '../util/secret.ts';
+import { quoteErrorId } from './error-response.ts';
+import { fieldsOf } from './response-fields.ts';
+import { textOf } from './response-text.ts';
 import type { Token } from './token.ts';
 
 /** What a call carried, and what its answer must therefore not be quoted with. */

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { chmodSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { codeOf } from '../errors/error-code.ts';
-import type { Cancel, Clock } from '../time/clock.ts';
-import type { TokenKeeper } from './keeper.ts';
+import type { Cancel, Clock } from '../util/clock.ts';
+import { codeOf } from '../util/error-code.ts';
+import type { TokenKeeper } from './manager.ts';
 import { usableUntil } from './schedule.ts';
 import type { Token } from './token.ts';
 

@@ -1,6 +1,6 @@
-import { codeOf } from '../errors/error-code.ts';
-import type { Secret } from '../secrets/secret.ts';
 import type { Step } from '../upstream/network-fault.ts';
+import { codeOf } from '../util/error-code.ts';
+import type { Secret } from '../util/secret.ts';
 
 export interface Token {
   value: Secret;

@@ -1,7 +1,7 @@
 import dns, { type LookupAddress } from 'node:dns';
 import { isIP, type LookupFunction } from 'node:net';
-import { sharedLookup } from '../net/shared-lookup.ts';
-import type { Clock } from '../time/clock.ts';
+import type { Clock } from '../util/clock.ts';
+import { sharedLookup } from './shared-lookup.ts';
 
 /** An address's failures are forgotten after this long. */
 const MEMORY = 60_000;

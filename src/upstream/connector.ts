@@ -2,10 +2,10 @@ import { EventEmitter, once } from 'node:events';
 import { type IncomingMessage, request } from 'node:http';
 import { isIP, type Socket } from 'node:net';
 import tls, { type SecureContext } from 'node:tls';
-import { codeOf } from '../errors/error-code.ts';
-import { portOf, unbracket } from '../net/hosts.ts';
-import { type Clock, within } from '../time/clock.ts';
-import { VERSION } from '../version.ts';
+import { type Clock, within } from '../util/clock.ts';
+import { codeOf } from '../util/error-code.ts';
+import { portOf, unbracket } from '../util/hosts.ts';
+import { VERSION } from '../util/version.ts';
 import { Addresses } from './addresses.ts';
 import { dial } from './dial.ts';
 import {

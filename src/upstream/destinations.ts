@@ -1,7 +1,7 @@
-import { bypassesProxy } from '../net/no-proxy.ts';
-import { tlsContextOf } from '../net/tls-context.ts';
-import type { Rotating } from '../secrets/secret.ts';
-import { type Clock, systemClock } from '../time/clock.ts';
+import { type Clock, systemClock } from '../util/clock.ts';
+import type { Rotating } from '../util/secret.ts';
+import { tlsContextOf } from '../util/tls-context.ts';
+import { bypassesProxy } from './no-proxy.ts';
 import { Pool } from './pool.ts';
 
 interface Network {

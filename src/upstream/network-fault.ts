@@ -1,7 +1,7 @@
 import type { ClientRequest } from 'node:http';
-import { codeOf } from '../errors/error-code.ts';
-import type { Trouble } from '../errors/trouble.ts';
-import { formatDuration } from '../time/duration.ts';
+import type { Trouble } from '../util/diagnosis.ts';
+import { formatDuration } from '../util/duration.ts';
+import { codeOf } from '../util/error-code.ts';
 
 /** The steps of a token call, in order. Redis records hold these names. */
 export const STEPS = ['DNS', 'TCP', 'TLS', 'answer', 'credentials'] as const;

@@ -1,7 +1,7 @@
 import { Agent, type ClientRequest, type IncomingMessage, type RequestOptions, request } from 'node:http';
 import type { Socket } from 'node:net';
-import { LIMITS } from '../limits.ts';
-import type { Clock } from '../time/clock.ts';
+import type { Clock } from '../util/clock.ts';
+import { LIMITS } from '../util/limits.ts';
 import { Connector, type ConnectorOptions } from './connector.ts';
 
 /** Closes idle connections before the usual load balancer does (60 s), or earlier on a Keep-Alive hint. */

@@ -1,5 +1,5 @@
 import { Socket } from 'node:net';
-import { codeOf } from '../errors/error-code.ts';
+import { codeOf } from '../util/error-code.ts';
 
 const tcpBelow = new WeakMap<Socket, Socket>();
 

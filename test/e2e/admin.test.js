@@ -1,7 +1,7 @@
 import http from 'node:http';
 import request from 'supertest';
 import { createAdminApp } from '../../src/admin/app.ts';
-import { createLogger } from '../../src/telemetry/logger.ts';
+import { createLogger } from '../../src/util/logger.ts';
 import { call, serve } from '../support/http.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
 import { accept, proxyTo, runSimulator } from '../support/upstreams.js';

@@ -1,6 +1,6 @@
 import http from 'node:http';
 import { buffer } from 'node:stream/consumers';
-import { listen } from '../../src/net/listen.ts';
+import { listen } from '../../src/util/listen.ts';
 import { afterwards } from '../support/cleanup.js';
 import { open } from '../support/http.js';
 

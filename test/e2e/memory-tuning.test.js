@@ -5,10 +5,10 @@ import { launch } from '../support/processes.js';
 
 // V8 does not promise to heed a flag that is set while it runs. These compare a tuned process with an untuned one.
 
-/** Runs `script` with the exports of memory-tuning.ts as `tuning`, and resolves to the number that it prints. */
+/** Runs `script` with the exports of tuning.ts as `tuning`, and resolves to the number that it prints. */
 async function run(script) {
   const outfile = join(tempFolder(), 'tuning.cjs');
-  await build({ entryPoints: [join(ROOT, 'src/memory/tuning.ts')], format: 'cjs', outfile });
+  await build({ entryPoints: [join(ROOT, 'src/runtime/memory/tuning.ts')], format: 'cjs', outfile });
   const prelude = `const tuning = require(${JSON.stringify(outfile)}), v8 = require('v8');`;
   const { stdout, stderr } = await launch(process.execPath, ['-e', `${prelude}(async () => { ${script} })()`]).exited;
   expect(stderr).toBe('');

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { readFileSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf } from '../../src/errors/error-code.ts';
+import { codeOf } from '../../src/util/error-code.ts';
 import { tempFile, tempFolder } from '../support/files.js';
 import { call, freePort, keptAlive } from '../support/http.js';
 import { onLinux } from '../support/on-linux.js';

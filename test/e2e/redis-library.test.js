@@ -1,8 +1,8 @@
-// Holds @redis/client to the behaviour that src/fleet relies on and that the library does not promise.
+// Holds @redis/client to the behaviour that src/redis relies on and that the library does not promise.
 import net from 'node:net';
 import { createCluster, createSentinel } from '@redis/client';
-import { isUnservedSlot } from '../../src/fleet/open-cluster.ts';
-import { hasNoMaster, hasNoSentinel } from '../../src/fleet/open-sentinel.ts';
+import { isUnservedSlot } from '../../src/redis/open-cluster.ts';
+import { hasNoMaster, hasNoSentinel } from '../../src/redis/open-sentinel.ts';
 import { afterwards } from '../support/cleanup.js';
 import { freePort, serve } from '../support/http.js';
 

@@ -9,7 +9,7 @@ import { runSidecar } from '../support/sidecar.js';
 import { accept, proxyTo as proxyWithRetries, runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
 import { gate, sleep, times, until } from '../support/wait.js';
 
-/** Replays do not depend on the window, so they are tested without one. recovery.test.js has the rest. */
+/** Replays do not depend on the window, so they are tested without one. retries.test.js has the rest. */
 const proxyTo = (onRequest, env, options) => proxyWithRetries(onRequest, { LI_RETRY_TIMEOUT: '0', ...env }, options);
 const MiB = 1024 * 1024;
 const isOld = (req) => req.headers.authorization === 'Bearer token-1';

@@ -1,5 +1,5 @@
-// The test call on real sockets. unit/recovery.test.js has the cases that take long, on a fake clock.
-import { systemClock } from '../../src/time/clock.ts';
+// The test call on real sockets. unit/retries.test.js has the cases that take long, on a fake clock.
+import { systemClock } from '../../src/util/clock.ts';
 import { afterwards } from '../support/cleanup.js';
 import { call } from '../support/http.js';
 import { runCli, SIMULATOR_CREDENTIALS, spawnSimulator } from '../support/processes.js';

@@ -89,7 +89,7 @@ test('a token of 8 KiB, in an answer with a BOM, arrives whole', async () => {
   expect(api.requests[0].headers.authorization).toBe(`Bearer ${access_token}`);
 });
 
-// token-answers.test.js has the many forms that a bad answer can take.
+// token-responses.test.js has the many forms that a bad answer can take.
 test.each([
   ['{}', (res) => res.end('{}'), /access_token/],
   ['a token with a line break', granting({ access_token: 'a\r\nX: y' }), /access_token/],

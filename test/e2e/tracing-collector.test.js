@@ -1,4 +1,4 @@
-import { systemClock } from '../../src/time/clock.ts';
+import { systemClock } from '../../src/util/clock.ts';
 import { certificate } from '../support/certificate.js';
 import { runCollector } from '../support/collector.js';
 import { secretVolume, tempFile, tempFolder } from '../support/files.js';

@@ -1,9 +1,9 @@
-import { LIMITS } from '../../src/limits.ts';
-import { loadSettings } from '../../src/settings/load.ts';
+import { loadSettings } from '../../src/config/load.ts';
 import { startSidecar } from '../../src/sidecar.ts';
-import { createLogger } from '../../src/telemetry/logger.ts';
 import { Metrics } from '../../src/telemetry/metrics.ts';
-import { systemClock } from '../../src/time/clock.ts';
+import { systemClock } from '../../src/util/clock.ts';
+import { LIMITS } from '../../src/util/limits.ts';
+import { createLogger } from '../../src/util/logger.ts';
 import { afterwards } from './cleanup.js';
 import { call, readMetric } from './http.js';
 import { SIMULATOR_CREDENTIALS } from './processes.js';

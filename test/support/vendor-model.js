@@ -2,10 +2,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
 import { Readable } from 'node:stream';
-import { Secret } from '../../src/secrets/secret.ts';
-import { sleep } from '../../src/time/clock.ts';
 import { TokenFailure } from '../../src/token/token.ts';
 import { ConnectError } from '../../src/upstream/network-fault.ts';
+import { sleep } from '../../src/util/clock.ts';
+import { Secret } from '../../src/util/secret.ts';
 
 export const TEST_PATH = '/test';
 const TROUBLE = { cause: 'Down.', advice: '' };

@@ -1,5 +1,5 @@
 import { parse } from 'yaml';
-import { NAMES } from '../../src/settings/table.ts';
+import { NAMES } from '../../src/config/table.ts';
 import { runCli } from '../support/processes.js';
 import { classicDeployment, helm, parentChart, render, rendered } from './support/helm.js';
 import { validate } from './support/kubernetes-schema.js';

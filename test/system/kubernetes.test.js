@@ -1,8 +1,8 @@
 import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'yaml';
-import { duration } from '../../src/settings/parsers.ts';
-import { SETTINGS } from '../../src/settings/table.ts';
+import { duration } from '../../src/config/parsers.ts';
+import { SETTINGS } from '../../src/config/table.ts';
 import { ROOT, secretVolume } from '../support/files.js';
 import { call } from '../support/http.js';
 import { launch, runCli, spawnSidecar } from '../support/processes.js';

@@ -1,7 +1,7 @@
 import net from 'node:net';
-import { RedisLink } from '../../src/fleet/redis-link.ts';
-import { Secret } from '../../src/secrets/secret.ts';
-import { systemClock } from '../../src/time/clock.ts';
+import { RedisLink } from '../../src/redis/link.ts';
+import { systemClock } from '../../src/util/clock.ts';
+import { Secret } from '../../src/util/secret.ts';
 import { certificate } from '../support/certificate.js';
 import { afterwards } from '../support/cleanup.js';
 import { secretVolume, tempFile } from '../support/files.js';

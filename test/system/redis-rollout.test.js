@@ -1,7 +1,7 @@
 import { join } from 'node:path';
-import { Fleet } from '../../src/fleet/fleet.ts';
-import { loadSettings } from '../../src/settings/load.ts';
-import { systemClock } from '../../src/time/clock.ts';
+import { loadSettings } from '../../src/config/load.ts';
+import { Fleet } from '../../src/redis/sharing.ts';
+import { systemClock } from '../../src/util/clock.ts';
 import { afterwards } from '../support/cleanup.js';
 import { tempFolder } from '../support/files.js';
 import { call } from '../support/http.js';

@@ -1,5 +1,5 @@
-import { ApiHealth } from '../../src/recovery/api-health.ts';
-import { troubleIn } from '../../src/recovery/outcome.ts';
+import { ApiHealth } from '../../src/retry/api-health.ts';
+import { troubleIn } from '../../src/retry/outcome.ts';
 import { fakeClock } from '../support/fake-clock.js';
 
 const TROUBLE = { cause: 'Down.', advice: '' };

@@ -5,9 +5,9 @@ import { writeFileSync } from 'node:fs';
 import tls from 'node:tls';
 import fc from 'fast-check';
 import selfsigned from 'selfsigned';
-import { readCertificates } from '../../src/settings/certificates.ts';
-import { loadSettings } from '../../src/settings/load.ts';
-import { Invalid } from '../../src/settings/parsers.ts';
+import { readCertificates } from '../../src/config/certificates.ts';
+import { loadSettings } from '../../src/config/load.ts';
+import { Invalid } from '../../src/config/parsers.ts';
 import { tempFile } from '../support/files.js';
 import { serve } from '../support/http.js';
 

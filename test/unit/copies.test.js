@@ -27,7 +27,7 @@ test.each([
   ],
   ['config/grafana/dashboard.json', ['"title": "', '"title": "Changed '], [`${CHART}/files/dashboard.json`], 'Changed'],
   [
-    'src/settings/table.ts',
+    'src/config/table.ts',
     ['SETTINGS = {', "SETTINGS = { brandNew: { parse: parse.oneLine, help: 'New.' },"],
     [`${CHART}/files/settings.json`, `${CHART}/values.schema.json`],
     '"brandNew"',

@@ -1,9 +1,9 @@
 import { rmSync, writeFileSync } from 'node:fs';
-import { followFiles, statesOf } from '../../src/settings/follow-files.ts';
-import { loadSettings } from '../../src/settings/load.ts';
-import { NAMES } from '../../src/settings/table.ts';
-import { createLogger } from '../../src/telemetry/logger.ts';
-import { readOptions } from '../../src/tracing/options.ts';
+import { followFiles, statesOf } from '../../src/config/follow-files.ts';
+import { loadSettings } from '../../src/config/load.ts';
+import { NAMES } from '../../src/config/table.ts';
+import { readOptions } from '../../src/telemetry/tracing/options.ts';
+import { createLogger } from '../../src/util/logger.ts';
 import { certificate } from '../support/certificate.js';
 import { fakeClock } from '../support/fake-clock.js';
 import { tempFile } from '../support/files.js';

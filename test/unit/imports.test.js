@@ -35,6 +35,6 @@ function circleFrom(start, imports) {
 
 test('no folder of src/ imports one that imports it, directly or by way of others', () => {
   const imports = importsByFolder();
-  expect(imports.get('proxy')).toContain('exchange');
+  expect(imports.get('proxy')).toContain('queue');
   expect([...imports.keys()].flatMap((folder) => circleFrom(folder, imports))).toEqual([]);
 });

@@ -1,4 +1,4 @@
-import { answerFields } from '../../src/messages/headers.ts';
+import { answerFields } from '../../src/proxy/headers/headers.ts';
 
 function relocated(api, location, appHost) {
   const answer = { rawHeaders: ['Location', location], headers: { location } };

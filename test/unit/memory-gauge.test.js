@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { totalmem } from 'node:os';
 import { dirname, join } from 'node:path';
-import { memoryGauge } from '../../src/memory/gauge.ts';
+import { memoryGauge } from '../../src/runtime/memory/gauge.ts';
 import { afterwards } from '../support/cleanup.js';
 import { tempFolder } from '../support/files.js';
 import { onLinux } from '../support/on-linux.js';

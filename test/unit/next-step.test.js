@@ -1,6 +1,6 @@
 import fc from 'fast-check';
-import { History } from '../../src/recovery/history.ts';
-import { nextBackOff, nextStep } from '../../src/recovery/next-step.ts';
+import { History } from '../../src/retry/history.ts';
+import { nextBackOff, nextStep } from '../../src/retry/next-step.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
 const answered = (status, retryAfter, wasPaced) => ({ kind: 'answered', status, retryAfter, wasPaced });

@@ -1,9 +1,9 @@
 import { inspect } from 'node:util';
 import fc from 'fast-check';
-import { formatAddress } from '../../src/net/address.ts';
-import { bypassesProxy } from '../../src/net/no-proxy.ts';
-import { Secret } from '../../src/secrets/secret.ts';
-import * as parse from '../../src/settings/parsers.ts';
+import * as parse from '../../src/config/parsers.ts';
+import { bypassesProxy } from '../../src/upstream/no-proxy.ts';
+import { formatAddress } from '../../src/util/address.ts';
+import { Secret } from '../../src/util/secret.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
 const PARSERS = { ...parse };

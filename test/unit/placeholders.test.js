@@ -1,7 +1,7 @@
 // A value that is plainly not what its writer meant is refused, by whichever route it comes.
 import fc from 'fast-check';
-import { loadSettings } from '../../src/settings/load.ts';
-import { refuseStandIn } from '../../src/settings/placeholders.ts';
+import { loadSettings } from '../../src/config/load.ts';
+import { refuseStandIn } from '../../src/config/placeholders.ts';
 import { SEEDED } from '../support/fake-clock.js';
 import { tempFile } from '../support/files.js';
 

@@ -1,4 +1,4 @@
-import { isBackground } from '../../src/messages/priority.ts';
+import { isBackground } from '../../src/proxy/headers/priority.ts';
 
 test.each([
   'u=7',

@@ -1,4 +1,4 @@
-import { loadSettings } from '../../src/settings/load.ts';
+import { loadSettings } from '../../src/config/load.ts';
 import { tempFile } from '../support/files.js';
 
 const BASE = { LI_CLIENT_ID: 'app@example.com', LI_CLIENT_SECRET: 'hush', LI_UPSTREAM_URL: 'http://127.0.0.1:1' };

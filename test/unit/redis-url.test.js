@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
-import { Invalid } from '../../src/settings/parsers.ts';
-import { parseRedisUrl, redisUrl } from '../../src/settings/redis-url.ts';
+import { Invalid } from '../../src/config/parsers.ts';
+import { parseRedisUrl, redisUrl } from '../../src/config/redis-url.ts';
 
 const PLAIN = { masterName: undefined, isTls: false, username: '', password: '', database: 0 };
 const at = (host, port) => ({ host, port });

@@ -2,12 +2,12 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { COMMANDS } from '../../src/commands/table.ts';
-import { PROBLEMS } from '../../src/errors/problem.ts';
-import { LIMITS } from '../../src/limits.ts';
-import { ENTRIES, NAMES } from '../../src/settings/table.ts';
+import { ENTRIES, NAMES } from '../../src/config/table.ts';
 import { DEFAULT_BEHAVIOUR } from '../../src/simulator/behaviour.ts';
 import { Metrics } from '../../src/telemetry/metrics.ts';
-import { formatDuration } from '../../src/time/duration.ts';
+import { formatDuration } from '../../src/util/duration.ts';
+import { LIMITS } from '../../src/util/limits.ts';
+import { PROBLEMS } from '../../src/util/problem.ts';
 import { ROOT } from '../support/files.js';
 
 const code = (text) => (text ? `\`${text}\`` : '');

@@ -1,4 +1,4 @@
-import { retryAfterOf } from '../../src/net/retry-after.ts';
+import { retryAfterOf } from '../../src/util/retry-after.ts';
 
 const NOW = Date.UTC(2030, 0, 1);
 const SECONDS = NOW / 1000;

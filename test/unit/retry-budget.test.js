@@ -1,4 +1,4 @@
-import { RetryBudget } from '../../src/recovery/retry-budget.ts';
+import { RetryBudget } from '../../src/retry/retry-budget.ts';
 
 const WELL = { servedAt: 900, failedAt: 800 };
 const OUT = { servedAt: 0, failedAt: 800 };

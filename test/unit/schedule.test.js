@@ -1,8 +1,8 @@
 import fc from 'fast-check';
-import { retryAfterOf } from '../../src/net/retry-after.ts';
-import { systemClock } from '../../src/time/clock.ts';
-import { formatDuration } from '../../src/time/duration.ts';
 import { renewalTime, retryDelay, usableUntil } from '../../src/token/schedule.ts';
+import { systemClock } from '../../src/util/clock.ts';
+import { formatDuration } from '../../src/util/duration.ts';
+import { retryAfterOf } from '../../src/util/retry-after.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
 const { jest } = import.meta;

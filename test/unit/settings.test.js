@@ -1,8 +1,8 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { dirname, join } from 'node:path';
-import { loadSettings } from '../../src/settings/load.ts';
-import { NAMES } from '../../src/settings/table.ts';
+import { loadSettings } from '../../src/config/load.ts';
+import { NAMES } from '../../src/config/table.ts';
 import { ROOT, tempFile, tempFolder } from '../support/files.js';
 
 const BASE = { LI_CLIENT_ID: 'app@example.com', LI_CLIENT_SECRET: 'hush' };

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import tls from 'node:tls';
-import { tlsContextOf } from '../../src/net/tls-context.ts';
-import { Secret } from '../../src/secrets/secret.ts';
+import { Secret } from '../../src/util/secret.ts';
+import { tlsContextOf } from '../../src/util/tls-context.ts';
 import { certificate } from '../support/certificate.js';
 import { serve } from '../support/http.js';
 

@@ -1,5 +1,5 @@
-import { Secret } from '../../src/secrets/secret.ts';
 import { TokenCache } from '../../src/token/cache.ts';
+import { Secret } from '../../src/util/secret.ts';
 import { fakeClock } from '../support/fake-clock.js';
 
 function startCache() {

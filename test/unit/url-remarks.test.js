@@ -1,7 +1,7 @@
 // No part of a URL is ignored in silence, and no warning shows a secret.
-import { loadSettings } from '../../src/settings/load.ts';
-import { remarksOnCollectorUrl } from '../../src/settings/url-remarks.ts';
-import { readOptions } from '../../src/tracing/options.ts';
+import { loadSettings } from '../../src/config/load.ts';
+import { remarksOnCollectorUrl } from '../../src/config/url-remarks.ts';
+import { readOptions } from '../../src/telemetry/tracing/options.ts';
 import { certificate } from '../support/certificate.js';
 import { tempFile } from '../support/files.js';
 

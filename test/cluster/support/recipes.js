@@ -1,6 +1,6 @@
 // Each way in docs/kubernetes.md to add the sidecar. All take a namespace, the vendor, and settings by their keys.
 import { parse, stringify } from 'yaml';
-import { variableOf } from '../../../src/settings/table.ts';
+import { variableOf } from '../../../src/config/table.ts';
 import { tempFile } from '../../support/files.js';
 import { addSidecar, freshChart, makeClassic, renderAll } from '../../system/support/helm.js';
 import { kustomize, usersFolder, usersWorkload } from '../../system/support/kustomize.js';

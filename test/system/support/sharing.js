@@ -1,5 +1,5 @@
 import { checkRedis } from '../../../src/commands/check-redis.ts';
-import { loadSettings } from '../../../src/settings/load.ts';
+import { loadSettings } from '../../../src/config/load.ts';
 import { tempFile } from '../../support/files.js';
 import { call } from '../../support/http.js';
 import { SIMULATOR_CREDENTIALS } from '../../support/processes.js';

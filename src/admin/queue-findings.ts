@@ -1,0 +1,82 @@
+import { WHY_NO_TURN } from '../queue/deadlines.ts';
+import { PRIORITIES } from '../queue/permit-request.ts';
+import type { Quota } from '../queue/rate-limit.ts';
+import { ASKED_FOR_PAUSE, pauseUntil } from '../queue/route-pause.ts';
+import { GAVE_UP_ADVICE, gaveUpDetail, STANDS_FOR } from '../telemetry/request-events.ts';
+import { LOWER_THE_LIMIT, type Trouble } from '../util/diagnosis.ts';
+import { formatDuration } from '../util/duration.ts';
+import { type AccountFinding, requestsAre } from './finding.ts';
+import type { AccountView } from './view.ts';
+
+export function pauseFindings({ line, settings, clock }: AccountView, now: number): AccountFinding[] {
+  return (line.rateLimit?.pauses ?? []).flatMap(({ route, until }) => {
+    if (until <= now) return [];
+    const affectsApp = until - now > settings.queueTimeout;
+    const what = pauseUntil(clock.wall() + until - now, route);
+    const cause = 'It answered 429, so its limit is stricter than ours. The queue moves again by itself.';
+    const severity = affectsApp ? 'degraded' : 'notice';
+    return [{ part: 'vendor', severity, affectsApp, what, since: undefined, cause, advice: LOWER_THE_LIMIT }];
+  });
+}
+
+/** Requests that the rate limit has turned away. */
+export function refusedTurnFindings(account: AccountView, now: number): AccountFinding[] {
+  const facts = { part: 'sidecar', severity: 'degraded', affectsApp: true } as const;
+  const shortened = PRIORITIES.flatMap((priority) => account.line.shortenedFor(priority) ?? []).map(
+    ({ longestWait, since }) => {
+      const what = 'Apps have been hanging up after a long wait for their turn, so the queue has been kept short';
+      return { ...facts, what, since, cause: gaveUpDetail(longestWait), advice: GAVE_UP_ADVICE };
+    },
+  );
+  const last = account.events.problems.get('rate_limited');
+  // The API's pause has a finding of its own.
+  if (!last || now - last.at >= STANDS_FOR || last.detail.startsWith(ASKED_FOR_PAUSE)) return shortened;
+  const { detail, since } = last;
+  if (detail.startsWith(WHY_NO_TURN.background)) return [...shortened, { ...facts, ...JOB_IS_TOO_HUNGRY, since }];
+  const what = "The sidecar's queue has been full and turning requests away";
+  const { cause, advice } = whoUsesTheLimit(account);
+  return [...shortened, { ...facts, what, since, cause: `${detail} ${cause}`, advice }];
+}
+
+const JOB_IS_TOO_HUNGRY = {
+  part: 'app',
+  what: 'A job has been sending more background requests than can get a turn in time',
+  cause: 'They are spread over the period, and leave a tenth of the limit free, so the bar need not be full.',
+  advice: 'Give the job fewer workers, or raise its LI_QUEUE_TIMEOUT.',
+} as const;
+
+/** Waiting is what these limits are for, but it is also the answer to "why is it slow?". A job that waits is not mentioned. */
+export function waitFindings(account: AccountView, now: number): AccountFinding[] {
+  const { rateLimit, waiting } = account.line;
+  const finding = (count: number, object: string, trouble: Trouble): AccountFinding[] => {
+    const what = `${requestsAre(count)} waiting for ${object}`;
+    return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, ...trouble }] : [];
+  };
+  const connections = finding(waiting.forConnection, 'a connection to the API', {
+    cause: 'All of LI_MAX_CONNECTIONS are busy.',
+    advice: 'If this lasts, look at why answers are slow, or raise LI_MAX_CONNECTIONS.',
+  });
+  // A pause that lasts has a finding of its own.
+  if (!rateLimit || rateLimit.pauses.some(({ until }) => until > now)) return connections;
+  const isUsedUp = rateLimit.quotas.some(({ used, count }) => used >= count);
+  const hasHad429 = rateLimit.pauses.some(({ until }) => until > now - STANDS_FOR);
+  const { cause, advice } = whoUsesTheLimit(account);
+  const why =
+    hasHad429 && !isUsedUp
+      ? { cause: 'The API has answered 429, so calls to it are held back for now.', advice: LOWER_THE_LIMIT }
+      : { cause: `LI_RATE_LIMIT is used up. ${cause}`, advice };
+  return [...connections, ...finding(waiting.forLimit, 'a turn under the rate limit', why)];
+}
+
+function whoUsesTheLimit({ line }: AccountView): Trouble {
+  const shareOf = ({ used, count }: Quota): number => used / count;
+  const [fullest] = (line.rateLimit?.quotas ?? []).toSorted((a, b) => shareOf(b) - shareOf(a));
+  const { count = 0, window = 0, used = 0, usedByOthers = 0 } = fullest ?? {};
+  const others = usedByOthers > 0 ? `, and other replicas ${usedByOthers}` : '';
+  const cause = `Of ${count} calls in ${formatDuration(window)}, this replica has used ${used - usedByOthers}${others}.`;
+  const advice =
+    usedByOthers > used / 2
+      ? 'Other replicas use most of the limit. If one serves a batch job, set LI_PRIORITY=background on it, or else raise LI_RATE_LIMIT.'
+      : 'Send fewer requests, or raise LI_RATE_LIMIT. Requests that can wait should be sent with "Priority: u=7".';
+  return { cause, advice };
+}

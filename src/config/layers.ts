@@ -1,0 +1,49 @@
+import { type Findings, nearMiss } from './problems.ts';
+import { NAMES } from './table.ts';
+
+export type Environment = Record<string, string | undefined>;
+
+/** One setting as the user wrote it. */
+export interface Given {
+  text: string;
+  /** How messages name it: `--listen`, `LI_LISTEN`, `listen in li.yaml`. */
+  label: string;
+  source: 'flag' | 'environment' | 'file' | 'default';
+  /** Where a relative path starts from, if not the working directory. */
+  folder?: string;
+}
+
+/** What one source says, by key. */
+export type Layer = Map<string, Given>;
+
+const VARIABLES = [...NAMES.map((name) => name.variable), 'LI_CONFIG'];
+
+/** An empty value counts as unset. */
+export function give(layer: Layer, key: string, given: Given): void {
+  const text = given.text.trim();
+  if (text !== '') layer.set(key, { ...given, text });
+}
+
+/** The setting that a variable names, or nearly names. Apps and Kubernetes share the `LI_` prefix, so there may be none. */
+export function variableMeantBy(name: string): string | undefined {
+  return nearMiss(name, VARIABLES);
+}
+
+/** A misspelt name is an error in a file, which was handed to the sidecar, and a warning in the environment. */
+export function fromVariables(env: Environment, findings: Findings, file?: { name: string; folder: string }): Layer {
+  const layer: Layer = new Map();
+  for (const { key, variable, setting } of [...NAMES, { key: 'config', variable: 'LI_CONFIG', setting: undefined }]) {
+    // As in curl, the lower-case form of a proxy variable wins.
+    const spelling = setting?.variable && env[variable.toLowerCase()] ? variable.toLowerCase() : variable;
+    const label = file ? `${spelling} in ${file.name}` : spelling;
+    give(layer, key, { text: env[spelling] ?? '', label, source: file ? 'file' : 'environment', folder: file?.folder });
+  }
+  for (const variable of Object.keys(env).filter((name) => /^li_/i.test(name) && !VARIABLES.includes(name))) {
+    const meant = variableMeantBy(variable);
+    if (!meant) continue;
+    findings.misspellings.set(meant, variable);
+    if (file) findings.problems.add(`${variable} in ${file.name} is not a setting. Did you mean ${meant}?`);
+    else findings.warnings.add(`${variable} is not a setting and is ignored. Did you mean ${meant}?`);
+  }
+  return layer;
+}

@@ -1,0 +1,41 @@
+import type { AccountSettings, Settings } from '../config/settings.ts';
+import type { FleetBudget } from '../queue/rate-limit.ts';
+import type { Rate } from '../queue/sliding-window.ts';
+import type { TokenSource } from '../token/token.ts';
+import type { Clock } from '../util/clock.ts';
+import { tlsContextOf } from '../util/tls-context.ts';
+import { type LinkOptions, RedisLink } from './link.ts';
+import { SharedBudget } from './rate-limiter.ts';
+import { Vault } from './record-cipher.ts';
+import { SharedToken } from './token-source.ts';
+import { TokenStore } from './token-store.ts';
+
+/** What replicas share through Redis. This folder is loaded only when LI_REDIS_URL is set. */
+export class Fleet {
+  readonly link: RedisLink;
+  readonly #clock: Clock;
+
+  constructor({ url, clock, onChange, caFile, redisCertFile, redisKeyFile }: Omit<LinkOptions, 'trust'> & Settings) {
+    const trust = tlsContextOf({ ca: caFile, cert: redisCertFile, key: redisKeyFile });
+    this.link = new RedisLink({ url, trust, clock, onChange });
+    this.#clock = clock;
+  }
+
+  /** Has the link probe what this token needs of Redis, and returns the way to open its store. */
+  requireToken(subsite: string, settings: AccountSettings): () => TokenStore {
+    // Replicas share a token only if they would ask for the very same one.
+    const scope = ['token', settings.tokenUrl.href, subsite.toUpperCase(), settings.tokenParams?.toString() ?? ''];
+    const openStore = (): TokenStore => new TokenStore(this.link, new Vault(settings, scope), this.#clock);
+    this.link.require(() => openStore().need);
+    return openStore;
+  }
+
+  shareToken(endpoint: TokenSource, subsite: string, settings: AccountSettings): TokenSource {
+    const openStore = this.requireToken(subsite, settings);
+    return new SharedToken({ endpoint, openStore, tokenTimeout: settings.tokenTimeout, clock: this.#clock });
+  }
+
+  shareBudget(rates: Rate[], settings: AccountSettings): FleetBudget {
+    return new SharedBudget({ link: this.link, settings, rates, clock: this.#clock });
+  }
+}

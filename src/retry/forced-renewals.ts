@@ -1,0 +1,54 @@
+import type { TokenKeeper } from '../token/manager.ts';
+import type { Token } from '../token/token.ts';
+import type { Clock } from '../util/clock.ts';
+import { isServed, type Outcome } from './outcome.ts';
+
+/** The gap between renewals that do not help is a third of the time that they have not, within these bounds. */
+const GAP = { shortest: 2000, longest: 60_000 };
+
+type Options = { keeper: TokenKeeper; window: number; clock: Clock };
+
+/** The logins that refusals cause. They come ever more seldom while they do not help. */
+export class ForcedRenewals {
+  /** A new token has once been refused like the old one, so a refusal alone no longer proves that a token is dead. */
+  hasFailedToHelp = false;
+
+  readonly #options: Options;
+  #helpedAt = 0;
+  /** The start of the first renewal since a token last helped. While that is after `#helpedAt`, none has helped. */
+  #triedAt = -1;
+  #lastLoginAt = Number.NEGATIVE_INFINITY;
+
+  constructor(options: Options) {
+    this.#options = options;
+  }
+
+  /** `followsRefusal`: the call was a test call, or a refused request that was sent again. */
+  note(outcome: Outcome, followsRefusal: boolean): void {
+    if (followsRefusal && isServed(outcome)) this.#helpedAt = this.#options.clock.now();
+    // The second case covers a request that could not wait for its replay, or was too large for one.
+    this.hasFailedToHelp ||= outcome.kind === 'refused' && (followsRefusal || this.#hasNotHelped(outcome.token));
+  }
+
+  /** The gap counts from the token's own login, so that replicas which share it keep one gap together. */
+  isDue(refused: Token): boolean {
+    const gap = Math.min(Math.max((refused.askedAt - this.#triedAt) / 3, GAP.shortest), GAP.longest);
+    return !this.#hasNotHelped(refused) || this.#options.clock.now() >= refused.askedAt + gap;
+  }
+
+  replace(refused: Token): Promise<void> {
+    if (this.#triedAt < this.#helpedAt) this.#triedAt = this.#options.clock.now();
+    return this.#options.keeper.replace(refused);
+  }
+
+  /** One login out of turn, for the first request whose window closes. It serves those behind it as well. */
+  lastLogin(): Promise<void> {
+    const mayCall = this.#options.clock.now() - this.#lastLoginAt > this.#options.window / 2;
+    if (mayCall) this.#lastLoginAt = this.#options.clock.now();
+    return this.#options.keeper.hasten(mayCall);
+  }
+
+  #hasNotHelped({ askedAt }: Token): boolean {
+    return this.#helpedAt <= this.#triedAt && this.#triedAt <= askedAt;
+  }
+}

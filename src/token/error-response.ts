@@ -1,0 +1,132 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import { type Fields, textIn } from './response-fields.ts';
+import { TokenFailure } from './token.ts';
+
+const LONGEST_QUOTE = 200;
+/** No more of the vendor's text is searched for secrets: each place in it may cost a whole pattern's length. */
+const LONGEST_SEARCH = 4096;
+/** V8 refuses a very long pattern, so a longer token is found by its start. */
+const LONGEST_PATTERN = 1000;
+/** OAuth errors that speak of the server, not of the credentials. */
+const TRANSIENT = /^(temporarily_unavailable|server_error|slow_down)$/i;
+/** RFC 6749 §5.2, RFC 8707 §2 and their dialects. These say "no" to the client whichever status they come with. */
+const ABOUT_FORM = /^(invalid_(scope|request|target)|unsupported_grant_type)$/i;
+const ABOUT_CLIENT = /^(invalid_(client|grant)|unauthorized_client|access_denied)|_(credentials|secret)$/i;
+
+export function badAnswer(
+  cause: string,
+  advice = 'The server, or a gateway on the way, is at fault. If it lasts, tell Legal Intelligence.',
+): TokenFailure {
+  return new TokenFailure({ step: 'answer', cause: `The token endpoint ${cause}.`, advice });
+}
+
+/** Says why an answer brings no token, and whose move it is. */
+export function readDenial(
+  status: number,
+  headers: IncomingHttpHeaders,
+  fields: Fields | undefined,
+  ownSecrets: string[],
+): TokenFailure {
+  const secrets = [...ownSecrets, ...tokensIn(fields)];
+  const challenge = headers['www-authenticate'] ?? '';
+  const stated = textIn(fields, 'errorcode', 'error');
+  const errors = [stated, textIn(fields, 'error'), textIn(fields, 'code'), /\berror="?(\w+)/.exec(challenge)?.[1]];
+  const says = (pattern: RegExp): boolean => errors.some((error) => pattern.test(error ?? ''));
+  const said = remarks(fields, secrets);
+  const answer = said ? `${status} (${said})` : `${status}`;
+
+  if (status >= 500 || status === 408 || status === 429 || says(TRANSIENT)) {
+    return badAnswer(`answered ${answer}`, outageAdvice(status, fields));
+  }
+  if (status >= 300 && status < 400) {
+    const place = shorten(mask(headers.location ?? '', secrets).replace(/(?<=\/\/)[^/]*@|[?#;].*/g, ''));
+    return badAnswer(
+      `answered ${status}, a redirect${place && ` to ${place}`}, which is never followed`,
+      'If the endpoint has moved, set LI_TOKEN_URL to its new address. Otherwise a login or maintenance page is in the way.',
+    );
+  }
+  // A route of the API asks for a token, which a token endpoint has no reason to do.
+  const wantsToken = status === 401 && !stated && /^bearer\b/i.test(challenge);
+  // Any answer that may count as a failed login is a rejection, and is retried slowly: the account could be locked.
+  if (says(ABOUT_CLIENT) || says(ABOUT_FORM) || (status === 400 && stated) || (status === 401 && !wantsToken)) {
+    let settings = says(ABOUT_FORM)
+      ? 'LI_TOKEN_PARAMS and LI_CLIENT_AUTH'
+      : 'LI_CLIENT_ID, LI_CLIENT_SECRET and LI_SUBSITE';
+    if (/^basic\b/i.test(challenge) && !says(ABOUT_FORM)) settings += ', and whether LI_CLIENT_AUTH should be basic';
+    const cause = `The vendor rejected the credentials with ${answer}.`;
+    return new TokenFailure({ step: 'credentials', cause, advice: `Check ${settings}.` });
+  }
+  if (status < 300) return badAnswer(`answered ${answer} without a usable access_token`);
+  return badAnswer(`answered ${answer}${wantsToken ? ' and asks for a token itself' : ''}`, adviceFor(status));
+}
+
+function outageAdvice(status: number, fields: Fields | undefined): string {
+  if (status === 511) return 'The network asks for a login before it lets calls through. Ask whoever runs it.';
+  if (status === 429) return 'The vendor limits logins. Replicas that share a token through LI_REDIS_URL make fewer.';
+  return `The fault is the vendor's. If it lasts, tell Legal Intelligence${errorIdIn(fields) ? ' the ErrorId' : ''}.`;
+}
+
+function adviceFor(status: number): string {
+  if ([401, 404, 405, 410].includes(status)) {
+    return 'No token endpoint seems to be at that address. Check LI_UPSTREAM_URL and LI_TOKEN_URL.';
+  }
+  if (status === 403 || status === 451) {
+    return "A firewall or gateway may be blocking the call. Ask whether this machine's outgoing address is allowed.";
+  }
+  if (status === 407) return 'A proxy on the way asks for a login. Give it in HTTPS_PROXY.';
+  if (status === 402 || status === 423) return 'The account may be suspended or locked. Ask Legal Intelligence.';
+  if (status === 426)
+    return 'The server asks for another protocol. Check that LI_UPSTREAM_URL and LI_TOKEN_URL use https.';
+  return 'The server does not take the call in this form. Check LI_CLIENT_AUTH, LI_TOKEN_PARAMS and LI_SUBSITE.';
+}
+
+/** The fields of RFC 6749 §5.2, of the vendor's server faults, of RFC 9457, and of the common gateways. */
+function remarks(fields: Fields | undefined, secrets: string[]): string {
+  const names = ['errorcode', 'error', 'errordescription', 'code', 'message'];
+  const others = textIn(fields, 'errormessage', 'errorsummary', 'faultstring', 'detail', 'title');
+  const words = [...new Set([...names.map((name) => textIn(fields, name)), others])].filter(Boolean).join(': ');
+  return [quote(words, secrets).replace(/\.$/, ''), quoteErrorId(fields, secrets)].filter(Boolean).join('; ');
+}
+
+/** `ErrorId …`, by which the vendor can find a failure, or nothing. It is the vendor's text like any other. */
+export function quoteErrorId(fields: Fields | undefined, secrets: string[]): string {
+  const id = quote(errorIdIn(fields) ?? '', [...secrets, ...tokensIn(fields)]);
+  return id && `ErrorId ${id}`;
+}
+
+function errorIdIn(fields: Fields | undefined): string | undefined {
+  const id = fields?.get('errorid');
+  // A larger number has lost digits in the parser, and would be another failure's id.
+  return Number.isSafeInteger(id) ? String(id) : textIn(fields, 'errorid');
+}
+
+function tokensIn(fields: Fields | undefined): string[] {
+  return ['accesstoken', 'refreshtoken', 'idtoken', 'token'].flatMap((name) => textIn(fields, name) ?? []);
+}
+
+/** The vendor's text as one short line. Masked before it is cut, or half a secret could remain. */
+function quote(text: string, secrets: string[]): string {
+  return shorten(mask(text, secrets));
+}
+
+function mask(text: string, secrets: string[]): string {
+  const patterns = secrets
+    .toSorted((a, b) => b.length - a.length)
+    .map(
+      (secret) =>
+        secret.slice(0, LONGEST_PATTERN).replace(/[$(-+.?[-^{|}]/g, '\\$&') +
+        (secret.length > LONGEST_PATTERN ? '\\S*' : ''),
+    );
+  // Each step takes a secret or one character, so a secret that starts before the bound is found whole.
+  let masked = '';
+  for (const { 0: piece, 1: secret, index } of text.matchAll(new RegExp(`(${patterns.join('|')})|.`, 'gis'))) {
+    if (index >= LONGEST_SEARCH) return `${masked}…`;
+    masked += secret ? '[redacted]' : piece;
+  }
+  return masked;
+}
+
+function shorten(text: string): string {
+  const line = text.replace(/[\p{C}\s]+/gu, ' ').trim();
+  return line.length > LONGEST_QUOTE ? `${line.slice(0, LONGEST_QUOTE)}…` : line;
+}

@@ -1,0 +1,142 @@
+import { RedisLink } from '../../src/redis/link.ts';
+import { SharedBudget } from '../../src/redis/rate-limiter.ts';
+import { systemClock } from '../../src/util/clock.ts';
+import { Secret } from '../../src/util/secret.ts';
+import { afterwards } from '../support/cleanup.js';
+import { fakeClock } from '../support/fake-clock.js';
+import { call, connect } from '../support/http.js';
+import { spawnSidecar } from '../support/processes.js';
+import { runRedis } from '../support/redis.js';
+import { busiestPeriod } from '../support/traffic.js';
+import { accept, scriptedApi } from '../support/upstreams.js';
+import { sleep, times, until } from '../support/wait.js';
+
+import.meta.jest.setTimeout(60_000);
+
+async function startFleet(size, env) {
+  const [redis, api] = [await runRedis(), await scriptedApi()];
+  const replicas = await times(size, () => spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_REDIS_URL: redis.url, ...env }));
+  await Promise.all(replicas.map((replica) => replica.ready()));
+  for (const replica of replicas) await until(() => replica.metric('li_proxy_redis_up'));
+  return {
+    redis,
+    api,
+    replicas,
+    inLine: (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`),
+  };
+}
+
+const statusesOf = async (answers) => [...new Set((await answers).map(({ status }) => status))];
+
+test('the API never sees more than the budget in any window, from all replicas together', async () => {
+  const { api, replicas } = await startFleet(4, { LI_RATE_LIMIT: '20/s' });
+  expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
+  expect(busiestPeriod(api.requests, 1000)).toBe(20);
+});
+
+test('requests go in order of arrival across replicas, and one too many is refused', async () => {
+  const { api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
+  await call(`${replicas[0].url}/0`);
+  const answers = [];
+  for (const index of [1, 2, 3]) {
+    answers.push(call(`${replicas[index % 2].url}/${index}`));
+    await inLine(index);
+  }
+  expect((await call(`${replicas[0].url}/4`)).json.code).toBe('rate_limited');
+  expect(api.requests).toHaveLength(1);
+  await Promise.all(answers);
+  expect(api.requests.map(({ url }) => url)).toEqual(['/0', '/1', '/2', '/3']);
+});
+
+test.each([
+  ['a caller that hangs up', ({ socket }) => socket.destroy()],
+  ['a replica that dies', (_caller, replica) => replica.child.kill('SIGKILL')],
+])('%s does not keep its place', async (_who, vanish) => {
+  const { api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '1/2s' });
+  await call(`${replicas[0].url}/first`);
+  const caller = connect(replicas[0].url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  await inLine(1);
+  const last = call(`${replicas[1].url}/last`);
+  await inLine(2);
+  vanish(caller, replicas[0]);
+  expect((await last).status).toBe(200);
+  expect(api.requests.map(({ url }) => url)).toEqual(['/first', '/last']);
+});
+
+test("a 429 to one replica holds the others' queues too", async () => {
+  const { api, replicas } = await startFleet(2, { LI_RATE_LIMIT: '100/s' });
+  api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
+  await call(replicas[0].url);
+  api.onRequest = accept;
+  const refusal = { code: 'rate_limited', detail: expect.stringContaining('The API has asked for a pause') };
+  expect((await call(replicas[1].url)).json).toMatchObject(refusal);
+});
+
+test('all limits of a list hold for the replicas together', async () => {
+  const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '5/s,12/4s' });
+  expect(await statusesOf(times(21, (index) => call(replicas[index % 3].url)))).toEqual([200]);
+  expect({ second: busiestPeriod(api.requests, 1000), fourSeconds: busiestPeriod(api.requests, 4000) }).toEqual({
+    second: 5,
+    fourSeconds: 12,
+  });
+});
+
+test('a vendor that is stricter than the limit costs the replicas no request', async () => {
+  const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '200/min' });
+  const served = [];
+  api.onRequest = (req, res) => {
+    if (served.filter(({ at }) => at > req.at - 1000).length >= 25)
+      return res.writeHead(429, { 'Retry-After': 1 }).end();
+    served.push(req);
+    res.end();
+  };
+  expect(await statusesOf(times(90, (index) => call(replicas[index % 3].url)))).toEqual([200]);
+  expect(api.requests).toHaveAtMost('length', 90 + 65 + 15);
+});
+
+test.each(['SIGKILL', 'SIGSTOP'])(
+  'after %s to Redis no request fails, and each replica keeps to its own budget',
+  async (signal) => {
+    const { redis, api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '5/s' });
+    const answers = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
+    await inLine(25);
+    redis.signal(signal);
+    expect(await statusesOf(answers)).toEqual([200]);
+    for (const path of ['/0', '/1'])
+      expect(
+        busiestPeriod(
+          api.requests.filter(({ url }) => url === path),
+          1000,
+        ),
+      ).toBe(5);
+  },
+);
+
+/** One replica's side of a limit of one call a second, on a Redis of its own. */
+async function sharedBudget(connectTimeout = 10_000) {
+  const redis = await runRedis();
+  const link = new RedisLink({ url: { current: new Secret(redis.url) }, clock: systemClock, onChange() {} });
+  link.start();
+  afterwards(() => link.stop());
+  await until(() => link.isUp);
+  const secret = { current: new Secret('made-up') };
+  const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost'), connectTimeout };
+  return new SharedBudget({ link, settings, rates: [{ count: 1, window: 1000 }], clock: fakeClock() });
+}
+const ticket = { priority: 'normal', route: '/search', arrivedAt: 0 };
+
+test('a slot stays taken for as long as its call may be connecting, and no longer', async () => {
+  const budgets = { slow: await sharedBudget(30_000), gone: await sharedBudget(1000) };
+  for (const budget of Object.values(budgets)) await budget.ask({ id: 1, ticket }, true);
+  await sleep(6500);
+  expect(await budgets.slow.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 1001 });
+  expect(await budgets.gone.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 0 });
+});
+
+test("a replica's tickets keep their order in the line, however late each reaches Redis", async () => {
+  const budget = await sharedBudget();
+  await budget.ask({ id: 2, ticket }, false);
+  // Time passes for Redis and not for the replica, as when a command is held up on its way.
+  await sleep(20);
+  expect(await budget.ask({ id: 1, ticket }, true)).toEqual({ wait: 0, pause: 0 });
+});
