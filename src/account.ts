@@ -5,17 +5,17 @@ import { createProxyApp } from './proxy/app.ts';
 import { Attempt, type StartAttempt } from './proxy/forward/attempt.ts';
 import { proxyLibrary } from './proxy/forward/proxy-middleware.ts';
 import { type Relay, relay } from './proxy/forward/relay.ts';
-import { sendTestCall, type TestCallParts } from './proxy/forward/send-test-call.ts';
+import { sendTestCall, type TestCallDependencies } from './proxy/forward/send-test-call.ts';
 import { InFlight } from './proxy/in-flight.ts';
 import { routeOf } from './proxy/route.ts';
 import { proxyServers } from './proxy/server.ts';
-import { Line } from './queue/request-queue.ts';
-import type { Fleet } from './redis/sharing.ts';
+import { RequestQueue } from './queue/request-queue.ts';
+import type { RedisSharing } from './redis/sharing.ts';
 import { ApiHealth } from './retry/api-health.ts';
 import { RetryBudget } from './retry/retry-budget.ts';
-import { TokenJudge } from './retry/token-validity.ts';
+import { TokenValidity } from './retry/token-validity.ts';
 import { RAISE_LIMIT } from './runtime/file-descriptors.ts';
-import { MemoryBudget } from './runtime/memory/buffer-quota.ts';
+import { BufferQuota } from './runtime/memory/buffer-quota.ts';
 import type { MemoryGauge } from './runtime/memory/gauge.ts';
 import type { MemoryPressure } from './runtime/memory/pressure.ts';
 import { ApiSpeed } from './telemetry/api-speed.ts';
@@ -25,7 +25,7 @@ import { tokenEvents } from './telemetry/token-events.ts';
 import type { AccountSpans } from './telemetry/tracing/account-spans.ts';
 import { TokenCache } from './token/cache.ts';
 import { TokenEndpoint } from './token/endpoint.ts';
-import { type Renewal, TokenKeeper } from './token/manager.ts';
+import { type Renewal, TokenManager } from './token/manager.ts';
 import { TokenFile } from './token/token-file.ts';
 import type { Destinations } from './upstream/destinations.ts';
 import { Watchdog } from './upstream/watchdog.ts';
@@ -38,7 +38,7 @@ const RENEWALS_SHOWN = 10;
 const SLEEP_CHECK = 1000;
 
 /** The clock, the log and the like are handed to each part, so that a test can replace them. */
-export interface Surroundings {
+export interface SidecarDependencies {
   clock: Clock;
   random(): number;
   log: Logger;
@@ -52,9 +52,9 @@ export interface Surroundings {
   onBytes?(count: number): void;
 }
 
-interface AccountOptions extends Surroundings {
+interface AccountOptions extends SidecarDependencies {
   destinations: Destinations;
-  fleet: Fleet | undefined;
+  redis: RedisSharing | undefined;
   spans: AccountSpans | undefined;
   /** This account's part of the memory that accounts divide among them. */
   share: number;
@@ -72,14 +72,14 @@ export class Account {
   readonly #options: AccountOptions;
   readonly #log: Logger;
   readonly #tokenFile: TokenFile | undefined;
-  readonly #line: Line;
+  readonly #queue: RequestQueue;
   readonly #health: ApiHealth;
-  readonly #judges: TokenJudge[];
+  readonly #subsites: TokenValidity[];
   readonly #renewals: AccountView['renewals'][number][] = [];
   #timers: (Cancel | undefined)[] = [];
 
   constructor(settings: AccountSettings, options: AccountOptions) {
-    const { clock, random, metrics, limits, destinations, fleet, pressure, spans, onBytes } = options;
+    const { clock, random, metrics, limits, destinations, redis, pressure, spans, onBytes } = options;
     const { name, upstreamTimeout, rateLimit: rates } = settings;
     const { api } = destinations;
     const { inFlight } = this;
@@ -87,41 +87,42 @@ export class Account {
     this.#options = options;
     this.#log = options.log.child({ account: name });
     const events = new RequestEvents(settings, metrics, this.#log, clock);
-    const memory = new MemoryBudget(limits, options.share);
+    const memory = new BufferQuota(limits, options.share);
 
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
     const connections = this.#divideConnections();
-    const sharedBudget = rates && fleet?.shareBudget(rates, settings);
-    const line = new Line({
+    const sharedLimiter = rates && redis?.shareRateLimit(rates, settings);
+    const queue = new RequestQueue({
       connections: connections.api - reserved,
       rates,
-      fleet: sharedBudget,
+      redis: sharedLimiter,
       settings,
       clock,
       events,
     });
 
     const watchdog = new Watchdog(Math.min(upstreamTimeout, limits.appStall));
-    const attemptParts = { settings, limits, api, callApi: proxyLibrary(api, limits), watchdog, memory, clock };
-    const startAttempt: StartAttempt = (outgoing, turn, manner) => new Attempt(outgoing, turn, manner, attemptParts);
-    const callParts = { settings, line, startAttempt, clock, events, spans };
+    const attemptDeps = { settings, limits, api, callApi: proxyLibrary(api, limits), watchdog, memory, clock };
+    const startAttempt: StartAttempt = (outgoing, permit, options) =>
+      new Attempt(outgoing, permit, options, attemptDeps);
+    const callDeps = { settings, queue, startAttempt, clock, events, spans };
 
     const health = new ApiHealth(settings.retryTimeout, clock, events);
-    api.agent.connector.on('stalled', (trouble) => health.failed({ kind: 'not sent', trouble }));
+    api.agent.connector.on('stalled', (diagnosis) => health.failed({ kind: 'not sent', diagnosis }));
     const cache = new TokenCache(settings.clientId, clock);
-    const judges = settings.subsite.map((code) =>
-      this.#createJudge(this.#createKeeper(code, cache), health, callParts),
+    const subsites = settings.subsite.map((code) =>
+      this.#createValidity(this.#createTokenManager(code, cache), health, callDeps),
     );
-    this.#tokenFile = judges[0] && this.#createTokenFile(judges[0].keeper);
+    this.#tokenFile = subsites[0] && this.#createTokenFile(subsites[0].tokenManager);
     const speed = new ApiSpeed(watchdog, clock);
 
-    const relayParts = { apiUrl: api.url, inFlight };
-    const relayAnswer: Relay = (attempt, answer, res) => relay(attempt, answer, res, relayParts);
+    const relayDeps = { apiUrl: api.url, inFlight };
+    const relayResponse: Relay = (attempt, response, res) => relay(attempt, response, res, relayDeps);
     const retryBudget = new RetryBudget();
-    const exchangeParts = {
-      ...callParts,
-      relay: relayAnswer,
+    const exchangeDeps = {
+      ...callDeps,
+      relay: relayResponse,
       memory,
       pressure,
       speed,
@@ -130,44 +131,44 @@ export class Account {
       random,
       onBytes,
     };
-    const proxyParts = { settings, limits, judges, inFlight, memory, pressure, clock, events, spans, onBytes };
-    this.createServer = proxyServers(createProxyApp(proxyParts, exchangeParts), proxyParts, connections.app);
+    const proxyDeps = { settings, limits, subsites, inFlight, memory, pressure, clock, events, spans, onBytes };
+    this.createServer = proxyServers(createProxyApp(proxyDeps, exchangeDeps), proxyDeps, connections.app);
 
-    [this.#line, this.#health, this.#judges] = [line, health, judges];
+    [this.#queue, this.#health, this.#subsites] = [queue, health, subsites];
     const gauges = { inFlight, pool: api.agent, memoryUsed: memory.used };
-    this.view = { settings, clock, judges, renewals: this.#renewals, health, speed, line, events, ...gauges };
+    this.view = { settings, clock, subsites, renewals: this.#renewals, health, speed, queue, events, ...gauges };
   }
 
   start(): void {
     // A sidecar that was killed may have left one behind.
     this.#tokenFile?.remove();
-    for (const { keeper } of this.#judges) keeper.start();
+    for (const { tokenManager } of this.#subsites) tokenManager.start();
     this.#timers = [
       every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep()),
-      this.#line.rateLimit?.followFleet(),
+      this.#queue.rateLimit?.followRedis(),
     ];
   }
 
   secretChanged(): void {
-    for (const { keeper } of this.#judges) keeper.secretChanged();
+    for (const { tokenManager } of this.#subsites) tokenManager.secretChanged();
   }
 
-  /** Refuses every request whose turn would come after `time`. */
-  closeLineBy(time: number): void {
-    this.#line.closeBy(time);
+  /** Refuses every request whose permit would come after `time`. */
+  closeQueueBy(time: number): void {
+    this.#queue.closeBy(time);
   }
 
   stop(): void {
     for (const cancel of this.#timers) cancel?.();
-    for (const { keeper } of this.#judges) keeper.stop();
-    this.#line.stop();
+    for (const { tokenManager } of this.#subsites) tokenManager.stop();
+    this.#queue.stop();
     this.#health.stop();
     for (const { agent } of Object.values(this.#options.destinations)) agent.destroy();
     this.#tokenFile?.remove();
   }
 
   #noticeSleep(): void {
-    const slept = this.#judges.filter(({ keeper }) => keeper.noticeSleep());
+    const slept = this.#subsites.filter(({ tokenManager }) => tokenManager.noticeSleep());
     if (slept.length === 0) return;
     this.#tokenFile?.sync();
     // The other end has long forgotten these.
@@ -189,35 +190,35 @@ export class Account {
     return { api, app };
   }
 
-  #createTokenFile(tokens: TokenKeeper): TokenFile | undefined {
+  #createTokenFile(tokens: TokenManager): TokenFile | undefined {
     const { tokenFile: path, tokenFileMode: mode } = this.settings;
     const onError = (code: string): void => this.#log.error({ path, code }, 'LI_TOKEN_FILE cannot be changed');
     return path ? new TokenFile({ path, mode, tokens, clock: this.#options.clock, onError }) : undefined;
   }
 
-  #createJudge(keeper: TokenKeeper, health: ApiHealth, callParts: TestCallParts): TokenJudge {
+  #createValidity(tokenManager: TokenManager, health: ApiHealth, callDeps: TestCallDependencies): TokenValidity {
     const { testPath: target, retryTimeout: window } = this.settings;
-    const { clock, fleet } = this.#options;
+    const { clock, redis } = this.#options;
     const route = routeOf({ method: 'GET', url: target || '' }, this.settings);
     const advice = 'Set LI_TEST_PATH to a cheap GET that works for this account, or to off.';
-    const judge: TokenJudge = new TokenJudge({
-      keeper,
+    const validity: TokenValidity = new TokenValidity({
+      tokenManager,
       health,
       call: target
-        ? (token, arrivedAt) => sendTestCall({ target, route, judge, token, arrivedAt }, callParts)
+        ? (token, arrivedAt) => sendTestCall({ target, route, validity, token, arrivedAt }, callDeps)
         : undefined,
-      isShared: fleet !== undefined,
+      isShared: redis !== undefined,
       window,
       clock,
       onUselessPath: () =>
-        this.#log.warn({ subsite: keeper.subsite, advice }, 'LI_TEST_PATH fails while other requests are served'),
+        this.#log.warn({ subsite: tokenManager.subsite, advice }, 'LI_TEST_PATH fails while other requests are served'),
     });
-    return judge;
+    return validity;
   }
 
-  #createKeeper(subsite: string, cache: TokenCache): TokenKeeper {
+  #createTokenManager(subsite: string, cache: TokenCache): TokenManager {
     const settings = this.settings;
-    const { clock, random, metrics, destinations, fleet, spans } = this.#options;
+    const { clock, random, metrics, destinations, redis, spans } = this.#options;
     const onAssumedLifetime = (lifetime: number): void =>
       this.#log.warn({ subsite }, `the token answer has no expires_in: assuming ${formatDuration(lifetime)}`);
     const endpoint = new TokenEndpoint({
@@ -228,8 +229,8 @@ export class Account {
       onAssumedLifetime,
       traceCall: spans?.tokenCall,
     });
-    const source = fleet?.shareToken(endpoint, subsite, settings) ?? endpoint;
-    if (fleet) metrics.adoptions.inc({ account: settings.name, subsite }, 0);
+    const source = redis?.shareToken(endpoint, subsite, settings) ?? endpoint;
+    if (redis) metrics.adoptions.inc({ account: settings.name, subsite }, 0);
 
     const report = tokenEvents(settings.name, subsite, metrics, this.#log);
     const onRenewal = (renewal: Renewal): void => {
@@ -238,6 +239,6 @@ export class Account {
       this.#renewals.splice(RENEWALS_SHOWN);
       report(renewal);
     };
-    return new TokenKeeper({ subsite, source, cache, settings, clock, random, onRenewal });
+    return new TokenManager({ subsite, source, cache, settings, clock, random, onRenewal });
   }
 }

@@ -1,13 +1,13 @@
 import { createServer, type Server } from 'node:http';
-import { Account, type Surroundings } from './account.ts';
+import { Account, type SidecarDependencies } from './account.ts';
 import { createAdminApp } from './admin/app.ts';
 import { readGauges } from './admin/gauges.ts';
 import type { SidecarView } from './admin/view.ts';
 import { followFiles, statesOf } from './config/follow-files.ts';
 import type { Environment } from './config/layers.ts';
 import { labelOf, type Settings } from './config/settings.ts';
-import type { RedisLoss } from './redis/outage.ts';
-import type { Fleet } from './redis/sharing.ts';
+import type { RedisOutage } from './redis/outage.ts';
+import type { RedisSharing } from './redis/sharing.ts';
 import { divideDescriptors } from './runtime/file-descriptors.ts';
 import { MemoryPressure } from './runtime/memory/pressure.ts';
 import { loadTracing } from './telemetry/load-tracing.ts';
@@ -20,8 +20,8 @@ import { COMMIT, VERSION } from './util/version.ts';
 
 /** A closed connection ends its request within a turn of the event loop. This only bounds the wait. */
 const CUT_TIME = 500;
-/** The last turn is given this long before LI_SHUTDOWN_TIMEOUT ends, so that its call has time for an answer. */
-const TIME_TO_ANSWER = { longest: 2000, shareOfTimeout: 1 / 5 };
+/** The last permit is given this long before LI_SHUTDOWN_TIMEOUT ends, so that its call has time for a response. */
+const TIME_TO_RESPOND = { longest: 2000, shareOfTimeout: 1 / 5 };
 
 export interface Sidecar {
   /** One for each account. */
@@ -34,29 +34,29 @@ export interface Sidecar {
 /** Wires the parts together and starts them. `quit` is what `POST /quitquitquit` calls, and `env` has the OTEL_* variables. */
 export async function startSidecar(
   settings: Settings,
-  surroundings: Surroundings,
+  dependencies: SidecarDependencies,
   quit: () => void,
   env: Environment = {},
 ): Promise<Sidecar> {
-  const { clock, log, metrics } = surroundings;
+  const { clock, log, metrics } = dependencies;
   const plan = await loadTracing(settings, env);
   const tracing = plan?.start(log, clock);
-  const fleet = await joinFleet(settings, surroundings);
+  const redis = await connectRedis(settings, dependencies);
   const share = 1 / settings.accounts.length;
-  const { fileLimit = Number.POSITIVE_INFINITY, memoryGauge: gauge } = surroundings;
+  const { fileLimit = Number.POSITIVE_INFINITY, memoryGauge: gauge } = dependencies;
   const pressure = new MemoryPressure(gauge, clock);
   const { admin: adminDescriptors, eachAccount: descriptors } = divideDescriptors(fileLimit, settings.accounts.length);
   const accounts: Account[] = [];
   for (const account of settings.accounts) {
     const destinations = connectTo(account.upstreamUrl, account.tokenUrl, account, clock);
     const spans = tracing?.spansOf(account);
-    accounts.push(new Account(account, { ...surroundings, destinations, fleet, spans, share, pressure, descriptors }));
+    accounts.push(new Account(account, { ...dependencies, destinations, redis, spans, share, pressure, descriptors }));
   }
   let isStopping = false;
   const view: SidecarView = {
     clock,
     startedAt: clock.now(),
-    redis: fleet?.link,
+    redis: redis?.link,
     accounts: accounts.map((account) => account.view),
     get isStopping() {
       return isStopping;
@@ -67,7 +67,7 @@ export async function startSidecar(
   };
   metrics.onScrape(() => readGauges(view, metrics));
   const adminApp = createAdminApp(view, metrics, settings.quitquitquit ? quit : undefined);
-  const adminLimit = new ConnectionLimit({ most: adminDescriptors, clock });
+  const adminLimit = new ConnectionLimit({ max: adminDescriptors, clock });
   const createAdminServer = (): Server => adminLimit.watch(createServer(adminApp));
 
   // The ports come first: a sidecar that cannot run must not log in, which might cancel a running one's token.
@@ -87,17 +87,17 @@ export async function startSidecar(
   for (const warning of [...settings.warnings, ...(plan?.warnings ?? [])]) log.warn(warning);
   tracing?.announce();
 
-  void fleet?.link.start();
+  void redis?.link.start();
   for (const account of accounts) account.start();
-  const stopWatching = followSecrets(settings, accounts, surroundings);
+  const stopWatching = followSecrets(settings, accounts, dependencies);
 
   const stop = async (hurry: Promise<unknown> = new Promise(() => {})): Promise<boolean> => {
     isStopping = true;
     const inFlight = (): number => accounts.reduce((sum, account) => sum + account.inFlight.count, 0);
     log.info({ inFlight: inFlight() }, 'stopping');
     const { shutdownDelay, shutdownTimeout } = settings;
-    const timeToAnswer = Math.min(TIME_TO_ANSWER.longest, shutdownTimeout * TIME_TO_ANSWER.shareOfTimeout);
-    for (const account of accounts) account.closeLineBy(clock.now() + shutdownDelay + shutdownTimeout - timeToAnswer);
+    const timeToRespond = Math.min(TIME_TO_RESPOND.longest, shutdownTimeout * TIME_TO_RESPOND.shareOfTimeout);
+    for (const account of accounts) account.closeQueueBy(clock.now() + shutdownDelay + shutdownTimeout - timeToRespond);
     await within(clock, shutdownDelay, hurry);
 
     for (const proxy of proxies) proxy.stopAccepting();
@@ -116,7 +116,7 @@ export async function startSidecar(
     // A request that was cut has to end before its connection to the API does, or it would be sent again.
     await within(clock, CUT_TIME, drained);
     for (const account of accounts) account.stop();
-    fleet?.link.stop();
+    redis?.link.stop();
     await tracing?.stop(hurry);
     log.info('stopped');
     return cut === 0;
@@ -124,17 +124,20 @@ export async function startSidecar(
   return { urls, adminUrl: admin.url, stop };
 }
 
-async function joinFleet(settings: Settings, { clock, log }: Surroundings): Promise<Fleet | undefined> {
+async function connectRedis(
+  settings: Settings,
+  { clock, log }: SidecarDependencies,
+): Promise<RedisSharing | undefined> {
   if (!settings.redisUrl) return undefined;
-  const onChange = (loss?: RedisLoss): void => {
-    if (loss) log.warn(loss, 'Redis is unavailable: carrying on alone until it is back');
+  const onChange = (outage?: RedisOutage): void => {
+    if (outage) log.warn(outage, 'Redis is unavailable: carrying on alone until it is back');
     else log.info('Redis is connected');
   };
-  const { Fleet } = await import('./redis/sharing.ts');
-  return new Fleet({ ...settings, url: settings.redisUrl, clock, onChange });
+  const { RedisSharing } = await import('./redis/sharing.ts');
+  return new RedisSharing({ ...settings, url: settings.redisUrl, clock, onChange });
 }
 
-function followSecrets(settings: Settings, accounts: Account[], { clock, log }: Surroundings): Cancel {
+function followSecrets(settings: Settings, accounts: Account[], { clock, log }: SidecarDependencies): Cancel {
   const { followedFiles, redisCertFile: cert, redisKeyFile: key } = settings;
   return followFiles(followedFiles, clock, log, (files) => {
     const hasChanged = (...values: unknown[]): boolean => files.some(({ target }) => values.includes(target));

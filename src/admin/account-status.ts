@@ -14,7 +14,7 @@ export const iso = (wall: number): string => new Date(wall).toISOString();
 
 /** One account's share of `/status`. `toWall` turns a time on the monotonic clock into one on the wall clock. */
 export function accountStatus(account: AccountView, toWall: number) {
-  const { settings, judges, renewals, pool, line, inFlight } = account;
+  const { settings, subsites, renewals, pool, queue, inFlight } = account;
   const { problems, totals } = account.events;
   const id = settings.clientId.current.reveal();
   return {
@@ -23,11 +23,11 @@ export function accountStatus(account: AccountView, toWall: number) {
     upstream: settings.upstreamUrl.origin + basePathOf(settings.upstreamUrl),
     readOnly: settings.readOnly,
     priority: settings.priority,
-    tokens: judges.map((judge) => tokenStatus(judge, toWall)),
+    tokens: subsites.map((validity) => tokenStatus(validity, toWall)),
     recentCalls: renewals.map(callStatus),
     api: apiStatus(account, toWall),
     pacing: pacingStatus(account, toWall),
-    connections: { open: pool.open, limit: settings.maxConnections, waiting: line.waiting.forConnection },
+    connections: { open: pool.open, limit: settings.maxConnections, waiting: queue.waiting.forConnection },
     /** Apart from `inFlight`, these count from the start of the process. */
     requests: { inFlight: inFlight.count, ...totals },
     /** The last of each of the sidecar's own errors, newest first. */
@@ -38,12 +38,12 @@ export function accountStatus(account: AccountView, toWall: number) {
 }
 
 function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: number) {
-  const { state, servedAt, failedAt, trouble } = health;
+  const { state, servedAt, failedAt, diagnosis } = health;
   return {
     state,
     lastServedAt: Number.isFinite(servedAt) ? iso(servedAt + toWall) : null,
-    lastFailure: trouble ? { at: iso(failedAt + toWall), cause: trouble.cause, advice: trouble.advice } : null,
-    /** How long the latest answers took to begin. Null when there are none. */
+    lastFailure: diagnosis ? { at: iso(failedAt + toWall), cause: diagnosis.cause, advice: diagnosis.advice } : null,
+    /** How long the latest responses took to begin. Null when there are none. */
     speed: latest
       ? {
           calls: latest.calls,
@@ -58,8 +58,8 @@ function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: 
 }
 
 /** Null without a rate limit. */
-function pacingStatus({ line, clock }: AccountView, toWall: number) {
-  const { rateLimit, waiting, lastWait } = line;
+function pacingStatus({ queue, clock }: AccountView, toWall: number) {
+  const { rateLimit, waiting, lastWait } = queue;
   const quotas = (rateLimit?.quotas ?? []).map(({ count, window, used, usedByOthers }) => ({
     limit: count,
     periodSeconds: window / 1000,
@@ -82,21 +82,21 @@ function pacingStatus({ line, clock }: AccountView, toWall: number) {
     pausedRoutes: pauses.map(({ route }) => route),
     waiting: waiting.forLimit,
     backgroundWaiting: waiting.background,
-    /** The last request that had to wait for its turn. Null when none has. */
+    /** The last request that had to wait for its permit. Null when none has. */
     lastWait: lastWait ? { at: iso(lastWait.endedAt + toWall), milliseconds: Math.round(lastWait.took) } : null,
   };
 }
 
-function tokenStatus({ keeper, tokenState }: SubsiteView, toWall: number) {
-  const { subsite, failure, nextAt } = keeper;
-  const token = keeper.current();
+function tokenStatus({ tokenManager, tokenState }: SubsiteView, toWall: number) {
+  const { subsite, failure, nextAt } = tokenManager;
+  const token = tokenManager.current();
   return {
     subsite,
     valid: tokenState === 'valid',
     /** It has not expired, but the API refuses it and no other can be had. */
     refused: tokenState === 'refused',
     /** The client id has changed, and the new one has no token yet. */
-    previousClient: keeper.usesPreviousClient,
+    previousClient: tokenManager.usesPreviousClient,
     issuedAt: token ? iso(token.askedAt + toWall) : null,
     expiresAt: token ? iso(token.askedAt + token.lifetime + toWall) : null,
     nextCallAt: iso(nextAt + toWall),

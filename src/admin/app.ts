@@ -1,7 +1,7 @@
 import express, { type Express, type Request, type RequestHandler, type Response } from 'express';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { hostOf, isLoopback } from '../util/hosts.ts';
-import { readinessObstacle, startupObstacle } from './probes.ts';
+import { readinessFailure, startupFailure } from './probes.ts';
 import { statusOf } from './status.ts';
 import type { SidecarView } from './view.ts';
 
@@ -14,10 +14,10 @@ const HEADERS = {
 /** The admin port. `quit` is given only when LI_QUITQUITQUIT allows it. */
 export function createAdminApp(view: SidecarView, metrics: Metrics, quit: (() => void) | undefined): Express {
   const probe =
-    (obstacleOf: (view: SidecarView) => string | undefined): RequestHandler =>
+    (failureOf: (view: SidecarView) => string | undefined): RequestHandler =>
     (_req, res) => {
-      const obstacle = obstacleOf(view);
-      say(res, obstacle ? 503 : 200, obstacle ?? 'ok');
+      const failure = failureOf(view);
+      say(res, failure ? 503 : 200, failure ?? 'ok');
     };
 
   return express()
@@ -30,8 +30,8 @@ export function createAdminApp(view: SidecarView, metrics: Metrics, quit: (() =>
       next();
     })
     .get('/livez', (_req, res) => say(res, 200, 'ok'))
-    .get('/startupz', probe(startupObstacle))
-    .get('/readyz', probe(readinessObstacle))
+    .get('/startupz', probe(startupFailure))
+    .get('/readyz', probe(readinessFailure))
     .get('/metrics', async (_req, res) => {
       res.setHeader('Content-Type', metrics.registry.contentType).end(await metrics.scrape());
     })

@@ -1,4 +1,4 @@
-import type { Trouble } from '../util/diagnosis.ts';
+import type { Diagnosis } from '../util/diagnosis.ts';
 
 /** Where trouble can be. Of two findings that are equally bad, the earlier part's is the likelier cause of the other. */
 export const PARTS = ['credentials', 'vendor', 'sidecar', 'redis', 'app'] as const;
@@ -9,7 +9,7 @@ export const SEVERITIES = ['down', 'degraded', 'notice'] as const;
 export type Severity = (typeof SEVERITIES)[number];
 
 /** One thing that is wrong now. */
-export interface Finding extends Trouble {
+export interface Finding extends Diagnosis {
   part: Part;
   severity: Severity;
   /** The app's requests fail because of it. */

@@ -2,16 +2,16 @@ import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-eve
 import { formatDuration } from '../util/duration.ts';
 import type { PROBLEMS } from '../util/problem.ts';
 import { type AccountFinding, type Finding, PARTS, SEVERITIES } from './finding.ts';
-import { pauseFindings, refusedTurnFindings, waitFindings } from './queue-findings.ts';
+import { pauseFindings, rateLimitedFindings, waitFindings } from './queue-findings.ts';
 import type { AccountView, SidecarView, SubsiteView } from './view.ts';
 
-/** The sidecar's own errors that neither a keeper nor the API's record accounts for. */
+/** The sidecar's own errors that neither a token manager nor the API's record accounts for. */
 const OWN_ERRORS: Partial<Record<keyof typeof PROBLEMS, Omit<AccountFinding, 'cause' | 'since'>>> = {
   overloaded: {
     part: 'sidecar',
     severity: 'degraded',
     what: 'The sidecar has been overloaded and turning requests away',
-    advice: 'Send fewer at once, or look at why answers are slow.',
+    advice: 'Send fewer at once, or look at why responses are slow.',
   },
   internal_error: {
     part: 'sidecar',
@@ -39,10 +39,10 @@ export function findingsOf(view: SidecarView): Finding[] {
       ...apiFindings(account, now),
       ...refusalFindings(account, now),
       ...speedFindings(account),
-      ...account.judges.flatMap((judge, index) => tokenFindings(judge, index === 0, view.startedAt, now)),
+      ...account.subsites.flatMap((validity, index) => tokenFindings(validity, index === 0, view.startedAt, now)),
       ...memoryFindings(account, now),
       ...errorFindings(account, now),
-      ...refusedTurnFindings(account, now),
+      ...rateLimitedFindings(account, now),
       ...leakFindings(account, now),
       ...waitFindings(account, now),
     ].map((finding) => ({ account: account.settings.name, affectsApp: false, ...finding }));
@@ -53,26 +53,27 @@ export function findingsOf(view: SidecarView): Finding[] {
 }
 
 function apiFindings({ health }: AccountView, now: number): AccountFinding[] {
-  const { state, trouble, troubleSince, failedAt } = health;
-  if (!trouble) return [];
-  const { cause, advice } = trouble;
+  const { state, diagnosis, failingSince, failedAt } = health;
+  if (!diagnosis) return [];
+  const { cause, advice } = diagnosis;
   // A sidecar without a file descriptor fails its calls through no fault of the vendor's.
-  const isOurs = 'type' in trouble && trouble.type === 'proxy_internal_error';
-  const part = trouble.isRefusal ? 'credentials' : isOurs ? 'sidecar' : 'vendor';
-  const facts = { part, since: troubleSince ?? failedAt, cause, advice } as const;
+  const isOurs = 'type' in diagnosis && diagnosis.type === 'proxy_internal_error';
+  const part = diagnosis.isRefusal ? 'credentials' : isOurs ? 'sidecar' : 'vendor';
+  const facts = { part, since: failingSince ?? failedAt, cause, advice } as const;
   if (state === 'failing') {
-    const what = isOnTheWay(trouble) ? 'The API has been out of reach' : 'The API has been failing most requests';
+    const what = isOnTheWay(diagnosis) ? 'The API has been out of reach' : 'The API has been failing most requests';
     return [{ ...facts, severity: 'degraded', affectsApp: true, what }];
   }
-  const isLingering = troubleSince !== undefined && now - failedAt < STANDS_FOR;
+  const isLingering = failingSince !== undefined && now - failedAt < STANDS_FOR;
   return isLingering ? [{ ...facts, severity: 'notice', what: 'Some calls to the API have failed' }] : [];
 }
 
 /** While the API serves one subsite, it is not failing, although it may refuse every token of another. */
-function refusalFindings({ health, judges }: AccountView, now: number): AccountFinding[] {
-  return judges.flatMap(({ keeper, allTokensRefused: refusal }) => {
-    if (!refusal || now - refusal.refusedAt > STANDS_FOR || keeper.failure || health.state === 'failing') return [];
-    const what = `The API has been refusing every token for subsite ${keeper.subsite}`;
+function refusalFindings({ health, subsites }: AccountView, now: number): AccountFinding[] {
+  return subsites.flatMap(({ tokenManager, allTokensRefused: refusal }) => {
+    if (!refusal || now - refusal.refusedAt > STANDS_FOR || tokenManager.failure || health.state === 'failing')
+      return [];
+    const what = `The API has been refusing every token for subsite ${tokenManager.subsite}`;
     const [cause, advice] = ['The test call is refused too.', 'Check that the subscription covers that subsite.'];
     return [{ part: 'credentials', severity: 'degraded', affectsApp: true, what, since: refusal.since, cause, advice }];
   });
@@ -81,18 +82,19 @@ function refusalFindings({ health, judges }: AccountView, now: number): AccountF
 function speedFindings({ health, speed: { latest } }: AccountView): AccountFinding[] {
   if (!latest?.isSlow || health.state === 'failing') return [];
   const what = `The API is slow, and takes ${formatDuration(latest.p75)} to answer`;
-  const cause = 'That is the time from sending a request to the start of its answer, without any wait in the sidecar.';
+  const cause =
+    'That is the time from sending a request to the start of its response, without any wait in the sidecar.';
   const advice = 'If it lasts, and simple searches are slow too, tell Legal Intelligence.';
   return [{ part: 'vendor', severity: 'notice', what, since: undefined, cause, advice }];
 }
 
 function tokenFindings(
-  { keeper, tokenState }: SubsiteView,
+  { tokenManager, tokenState }: SubsiteView,
   isDefault: boolean,
   startedAt: number,
   now: number,
 ): AccountFinding[] {
-  const { subsite, failure, usableUntil = startedAt } = keeper;
+  const { subsite, failure, usableUntil = startedAt } = tokenManager;
   const affectsApp = tokenState !== 'valid';
   const severity = isDefault && affectsApp ? 'down' : 'degraded';
   if (!failure) {
@@ -100,7 +102,7 @@ function tokenFindings(
     const advice = 'Wait for the token call, which ends within LI_TOKEN_TIMEOUT.';
     if (!affectsApp) {
       const what = `Subsite ${subsite} still uses the token of the previous client id`;
-      return keeper.usesPreviousClient
+      return tokenManager.usesPreviousClient
         ? [{ part: 'credentials', severity: 'notice', what, since: undefined, cause, advice }]
         : [];
     }
@@ -111,12 +113,12 @@ function tokenFindings(
   const facts = {
     severity,
     affectsApp,
-    since: now - keeper.failingFor,
+    since: now - tokenManager.failingFor,
     cause: failure.message,
     advice: failure.advice,
   } as const;
   const inHand = {
-    valid: keeper.usesPreviousClient ? 'still uses the token of the previous client id' : 'is on its last token',
+    valid: tokenManager.usesPreviousClient ? 'still uses the token of the previous client id' : 'is on its last token',
     refused: 'has only a token that the API refuses',
     none: 'has no token',
   };
@@ -174,7 +176,7 @@ function redisFindings({ redis, startedAt }: SidecarView): Finding[] {
     reason = 'the first connection is still being made',
     advice = 'Wait a few seconds.',
     since = startedAt,
-  } = redis.loss ?? {};
+  } = redis.outage ?? {};
   const what = 'This replica has been renewing and pacing without Redis';
   const cause = `Sharing through Redis does not work (${reason}).`;
   return [{ account: null, part: 'redis', severity: 'degraded', affectsApp: false, what, since, cause, advice }];

@@ -12,8 +12,8 @@ export function readGauges({ accounts, files, redis }: SidecarView, metrics: Met
 }
 
 function readAccountGauges(view: AccountView, metrics: Metrics): void {
-  const { settings, judges, line, inFlight, memoryUsed, health, speed, pool, clock } = view;
-  const { rateLimit, waiting } = line;
+  const { settings, subsites, queue, inFlight, memoryUsed, health, speed, pool, clock } = view;
+  const { rateLimit, waiting } = queue;
   const account = settings.name;
   const unixTime = (moment: number): number => Math.max(0, Math.round(clock.wall() - clock.now() + moment) / 1000);
   metrics.inFlight.set({ account }, inFlight.count);
@@ -33,12 +33,12 @@ function readAccountGauges(view: AccountView, metrics: Metrics): void {
     metrics.limitSize.set(labels, count);
     metrics.limitUsed.set(labels, used);
   }
-  for (const { keeper, tokenState } of judges) {
-    const labels = { account, subsite: keeper.subsite };
-    const token = tokenState === 'valid' ? keeper.current() : undefined;
+  for (const { tokenManager, tokenState } of subsites) {
+    const labels = { account, subsite: tokenManager.subsite };
+    const token = tokenState === 'valid' ? tokenManager.current() : undefined;
     metrics.expiry.set(labels, token ? unixTime(token.askedAt + token.lifetime) : 0);
     metrics.refused.set(labels, Number(tokenState === 'refused'));
-    metrics.failures.set(labels, keeper.streak);
-    metrics.rejected.set(labels, Number(keeper.failure?.rejected ?? false));
+    metrics.failures.set(labels, tokenManager.streak);
+    metrics.rejected.set(labels, Number(tokenManager.failure?.rejected ?? false));
   }
 }

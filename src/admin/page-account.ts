@@ -15,7 +15,7 @@ export function accountCard(account: AccountStatus, redis: Html, time: string): 
 ${tokens.map((token) => tokenPanel(token, time))}
 ${(pacing?.quotas ?? []).map(quotaPanel)}
 <dl><dt>API</dt>${apiFacts(api, time)}
-<dt>Time to answer</dt>${speedFacts(api)}
+<dt>Response time</dt>${speedFacts(api)}
 <dt>Redis</dt>${redis}
 <dt>Pacing</dt>${pacingFacts(pacing, time)}
 <dt>Connections</dt><dd>${count(connections.open)} open of ${count(connections.limit)}, ${count(connections.waiting)} waiting for one</dd>
@@ -43,8 +43,8 @@ function speedFacts({ speed }: ApiStatus): Html {
   const [usual, longest] = [formatDuration(p75Ms), formatDuration(longestMs)];
   const words =
     calls > 1
-      ? html`Most answers began within <b>${usual}</b>. <span class="dim">The slowest of the last ${calls} took ${longest}.</span>`
-      : html`The only recent answer began after <b>${usual}</b>.`;
+      ? html`Most responses began within <b>${usual}</b>. <span class="dim">The slowest of the last ${calls} took ${longest}.</span>`
+      : html`The only recent response began after <b>${usual}</b>.`;
   return html`<dd class="${slow ? 'notice' : 'ok'}">${slow && html`<b>Slow.</b> `}${words}</dd>`;
 }
 

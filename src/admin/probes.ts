@@ -6,32 +6,37 @@ const STARTUP_GRACE = 10_000;
 
 /** Each probe returns what stands in its way, or undefined when it passes. */
 
-export function startupObstacle({ accounts, clock, startedAt }: SidecarView): string | undefined {
-  const isPatient = clock.now() - startedAt < STARTUP_GRACE;
-  const holdsUp = ({ keeper }: SubsiteView, { startWithoutToken }: AccountSettings): boolean => {
-    const mayStart = { always: true, outage: !keeper.wasRejected, never: false }[startWithoutToken];
-    return !keeper.hasHadToken && (isPatient || !mayStart);
+export function startupFailure({ accounts, clock, startedAt }: SidecarView): string | undefined {
+  const isInGrace = clock.now() - startedAt < STARTUP_GRACE;
+  const holdsUp = ({ tokenManager }: SubsiteView, { startWithoutToken }: AccountSettings): boolean => {
+    const mayStart = { always: true, outage: !tokenManager.wasRejected, never: false }[startWithoutToken];
+    return !tokenManager.hasHadToken && (isInGrace || !mayStart);
   };
-  return firstObstacle(accounts, holdsUp, isPatient);
+  return firstFailure(accounts, holdsUp, isInGrace);
 }
 
-export function readinessObstacle({ accounts, isStopping }: SidecarView): string | undefined {
+export function readinessFailure({ accounts, isStopping }: SidecarView): string | undefined {
   if (isStopping) return 'The sidecar is stopping.';
-  return firstObstacle(accounts, ({ tokenState }) => tokenState !== 'valid', true);
+  return firstFailure(accounts, ({ tokenState }) => tokenState !== 'valid', true);
 }
 
 /** Only the default subsite of an account needs a token. For the others, it is enough that a token call has ended. */
-function firstObstacle(
+function firstFailure(
   accounts: readonly AccountView[],
-  lacksToken: (judge: SubsiteView, settings: AccountSettings) => boolean,
+  lacksToken: (validity: SubsiteView, settings: AccountSettings) => boolean,
   awaitOthers: boolean,
 ): string | undefined {
-  for (const { settings, judges } of accounts) {
-    const isPending = ({ keeper }: SubsiteView): boolean => awaitOthers && !keeper.hasHadToken && !keeper.failure;
-    const keeper = judges.find((each, index) => (index === 0 ? lacksToken(each, settings) : isPending(each)))?.keeper;
-    if (!keeper) continue;
-    const why = keeper.failure ? `${keeper.failure.message} ${keeper.failure.advice}` : 'The token call is under way.';
-    return `Account ${settings.name} has no token for subsite ${keeper.subsite}. ${why}`;
+  for (const { settings, subsites } of accounts) {
+    const isPending = ({ tokenManager }: SubsiteView): boolean =>
+      awaitOthers && !tokenManager.hasHadToken && !tokenManager.failure;
+    const tokenManager = subsites.find((each, index) =>
+      index === 0 ? lacksToken(each, settings) : isPending(each),
+    )?.tokenManager;
+    if (!tokenManager) continue;
+    const why = tokenManager.failure
+      ? `${tokenManager.failure.message} ${tokenManager.failure.advice}`
+      : 'The token call is under way.';
+    return `Account ${settings.name} has no token for subsite ${tokenManager.subsite}. ${why}`;
   }
   return undefined;
 }

@@ -1,15 +1,15 @@
-import { WHY_NO_TURN } from '../queue/deadlines.ts';
+import { WHY_NO_PERMIT } from '../queue/deadlines.ts';
 import { PRIORITIES } from '../queue/permit-request.ts';
 import type { Quota } from '../queue/rate-limit.ts';
 import { ASKED_FOR_PAUSE, pauseUntil } from '../queue/route-pause.ts';
 import { GAVE_UP_ADVICE, gaveUpDetail, STANDS_FOR } from '../telemetry/request-events.ts';
-import { LOWER_THE_LIMIT, type Trouble } from '../util/diagnosis.ts';
+import { type Diagnosis, LOWER_THE_LIMIT } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import { type AccountFinding, requestsAre } from './finding.ts';
 import type { AccountView } from './view.ts';
 
-export function pauseFindings({ line, settings, clock }: AccountView, now: number): AccountFinding[] {
-  return (line.rateLimit?.pauses ?? []).flatMap(({ route, until }) => {
+export function pauseFindings({ queue, settings, clock }: AccountView, now: number): AccountFinding[] {
+  return (queue.rateLimit?.pauses ?? []).flatMap(({ route, until }) => {
     if (until <= now) return [];
     const affectsApp = until - now > settings.queueTimeout;
     const what = pauseUntil(clock.wall() + until - now, route);
@@ -20,25 +20,25 @@ export function pauseFindings({ line, settings, clock }: AccountView, now: numbe
 }
 
 /** Requests that the rate limit has turned away. */
-export function refusedTurnFindings(account: AccountView, now: number): AccountFinding[] {
+export function rateLimitedFindings(account: AccountView, now: number): AccountFinding[] {
   const facts = { part: 'sidecar', severity: 'degraded', affectsApp: true } as const;
-  const shortened = PRIORITIES.flatMap((priority) => account.line.shortenedFor(priority) ?? []).map(
-    ({ longestWait, since }) => {
+  const shortened = PRIORITIES.flatMap((priority) => account.queue.shortenedFor(priority) ?? []).map(
+    ({ maxWait, since }) => {
       const what = 'Apps have been hanging up after a long wait for their turn, so the queue has been kept short';
-      return { ...facts, what, since, cause: gaveUpDetail(longestWait), advice: GAVE_UP_ADVICE };
+      return { ...facts, what, since, cause: gaveUpDetail(maxWait), advice: GAVE_UP_ADVICE };
     },
   );
   const last = account.events.problems.get('rate_limited');
   // The API's pause has a finding of its own.
   if (!last || now - last.at >= STANDS_FOR || last.detail.startsWith(ASKED_FOR_PAUSE)) return shortened;
   const { detail, since } = last;
-  if (detail.startsWith(WHY_NO_TURN.background)) return [...shortened, { ...facts, ...JOB_IS_TOO_HUNGRY, since }];
+  if (detail.startsWith(WHY_NO_PERMIT.background)) return [...shortened, { ...facts, ...TOO_MANY_WORKERS, since }];
   const what = "The sidecar's queue has been full and turning requests away";
   const { cause, advice } = whoUsesTheLimit(account);
   return [...shortened, { ...facts, what, since, cause: `${detail} ${cause}`, advice }];
 }
 
-const JOB_IS_TOO_HUNGRY = {
+const TOO_MANY_WORKERS = {
   part: 'app',
   what: 'A job has been sending more background requests than can get a turn in time',
   cause: 'They are spread over the period, and leave a tenth of the limit free, so the bar need not be full.',
@@ -47,14 +47,14 @@ const JOB_IS_TOO_HUNGRY = {
 
 /** Waiting is what these limits are for, but it is also the answer to "why is it slow?". A job that waits is not mentioned. */
 export function waitFindings(account: AccountView, now: number): AccountFinding[] {
-  const { rateLimit, waiting } = account.line;
-  const finding = (count: number, object: string, trouble: Trouble): AccountFinding[] => {
+  const { rateLimit, waiting } = account.queue;
+  const finding = (count: number, object: string, diagnosis: Diagnosis): AccountFinding[] => {
     const what = `${requestsAre(count)} waiting for ${object}`;
-    return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, ...trouble }] : [];
+    return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, ...diagnosis }] : [];
   };
   const connections = finding(waiting.forConnection, 'a connection to the API', {
     cause: 'All of LI_MAX_CONNECTIONS are busy.',
-    advice: 'If this lasts, look at why answers are slow, or raise LI_MAX_CONNECTIONS.',
+    advice: 'If this lasts, look at why responses are slow, or raise LI_MAX_CONNECTIONS.',
   });
   // A pause that lasts has a finding of its own.
   if (!rateLimit || rateLimit.pauses.some(({ until }) => until > now)) return connections;
@@ -68,9 +68,9 @@ export function waitFindings(account: AccountView, now: number): AccountFinding[
   return [...connections, ...finding(waiting.forLimit, 'a turn under the rate limit', why)];
 }
 
-function whoUsesTheLimit({ line }: AccountView): Trouble {
+function whoUsesTheLimit({ queue }: AccountView): Diagnosis {
   const shareOf = ({ used, count }: Quota): number => used / count;
-  const [fullest] = (line.rateLimit?.quotas ?? []).toSorted((a, b) => shareOf(b) - shareOf(a));
+  const [fullest] = (queue.rateLimit?.quotas ?? []).toSorted((a, b) => shareOf(b) - shareOf(a));
   const { count = 0, window = 0, used = 0, usedByOthers = 0 } = fullest ?? {};
   const others = usedByOthers > 0 ? `, and other replicas ${usedByOthers}` : '';
   const cause = `Of ${count} calls in ${formatDuration(window)}, this replica has used ${used - usedByOthers}${others}.`;

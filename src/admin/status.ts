@@ -3,7 +3,7 @@ import { COMMIT, VERSION } from '../util/version.ts';
 import { accountStatus, iso } from './account-status.ts';
 import type { Part, Severity } from './finding.ts';
 import { findingsOf } from './findings.ts';
-import { readinessObstacle } from './probes.ts';
+import { readinessFailure } from './probes.ts';
 import { type FindingStatus, summaryOf } from './summary.ts';
 import type { SidecarView } from './view.ts';
 
@@ -12,7 +12,7 @@ type Health = 'healthy' | 'degraded' | 'down' | 'stopping';
 export type PartState = Severity | 'ok' | 'unknown' | 'off';
 type Parts = Record<Part, PartState>;
 
-/** The answer of `/status`. Times are ISO 8601. */
+/** The response of `/status`. Times are ISO 8601. */
 export function statusOf(view: SidecarView) {
   const { clock, startedAt } = view;
   const toWall = clock.wall() - clock.now();
@@ -43,7 +43,7 @@ export function statusOf(view: SidecarView) {
 }
 
 function healthOf(view: SidecarView, findings: FindingStatus[]): Health {
-  if (readinessObstacle(view)) return view.isStopping ? 'stopping' : 'down';
+  if (readinessFailure(view)) return view.isStopping ? 'stopping' : 'down';
   return findings.some(({ severity }) => severity !== 'notice') ? 'degraded' : 'healthy';
 }
 
@@ -54,8 +54,8 @@ function partsOf({ accounts, redis }: SidecarView, findings: FindingStatus[], is
   const hasBeenCalled = accounts.some(
     ({ events: { totals }, inFlight }) => inFlight.count + totals.forwarded + totals.localLogins > 0,
   );
-  const areAccepted = accounts.every(({ judges }) =>
-    judges.every(({ keeper }) => keeper.hasHadToken && !keeper.wasRejected),
+  const areAccepted = accounts.every(({ subsites }) =>
+    subsites.every(({ tokenManager }) => tokenManager.hasHadToken && !tokenManager.wasRejected),
   );
   return {
     app: stateOf('app', hasBeenCalled),

@@ -1,13 +1,13 @@
 import type { FileState } from '../config/follow-files.ts';
 import type { AccountSettings } from '../config/settings.ts';
 import type { RateLimit } from '../queue/rate-limit.ts';
-import type { Line } from '../queue/request-queue.ts';
+import type { RequestQueue } from '../queue/request-queue.ts';
 import type { RedisLink } from '../redis/link.ts';
 import type { ApiHealth } from '../retry/api-health.ts';
-import type { TokenJudge } from '../retry/token-validity.ts';
+import type { TokenValidity } from '../retry/token-validity.ts';
 import type { ApiSpeed } from '../telemetry/api-speed.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
-import type { Renewal, TokenKeeper } from '../token/manager.ts';
+import type { Renewal, TokenManager } from '../token/manager.ts';
 import type { Clock } from '../util/clock.ts';
 
 /** The fields of a part, read-only. Of its methods it has only those in `Questions`, which change nothing. */
@@ -30,18 +30,20 @@ export interface AccountView {
   readonly settings: Readonly<AccountSettings>;
   readonly clock: Omit<Clock, 'after'>;
   /** One for each subsite. The default subsite's comes first. */
-  readonly judges: readonly SubsiteView[];
+  readonly subsites: readonly SubsiteView[];
   /** The last few, newest first; `at` is on the wall clock. */
   readonly renewals: readonly (Renewal & { subsite: string; at: number })[];
   readonly health: Facts<ApiHealth>;
   readonly speed: Facts<ApiSpeed>;
-  readonly line: Omit<Facts<Line, 'shortenedFor'>, 'rateLimit'> & { readonly rateLimit: Facts<RateLimit> | undefined };
+  readonly queue: Omit<Facts<RequestQueue, 'shortenedFor'>, 'rateLimit'> & {
+    readonly rateLimit: Facts<RateLimit> | undefined;
+  };
   readonly events: Facts<RequestEvents>;
   readonly inFlight: { readonly count: number };
   readonly pool: { readonly open: number };
   readonly memoryUsed: { readonly replays: number };
 }
 
-export interface SubsiteView extends Readonly<Pick<TokenJudge, 'tokenState' | 'allTokensRefused'>> {
-  readonly keeper: Facts<TokenKeeper, 'current'>;
+export interface SubsiteView extends Readonly<Pick<TokenValidity, 'tokenState' | 'allTokensRefused'>> {
+  readonly tokenManager: Facts<TokenManager, 'current'>;
 }

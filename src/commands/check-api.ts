@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
 import type { AccountSettings } from '../config/settings.ts';
 import { refusesToken } from '../proxy/forward/attempt.ts';
-import { TEST_FIELDS } from '../proxy/forward/send-test-call.ts';
+import { TEST_HEADERS } from '../proxy/forward/send-test-call.ts';
 import { errorIdOf } from '../token/error-id.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
@@ -13,8 +13,8 @@ import { basePathOf } from '../util/hosts.ts';
 import { readBody } from '../util/read-body.ts';
 import type { Report, StepResult } from './check-report.ts';
 
-/** Enough to see that an answer flows. Of what it says, only a failure's ErrorId is shown. */
-const MOST_READ = 1024 * 1024;
+/** Enough to see that a response flows. Of what it says, only a failure's ErrorId is shown. */
+const MAX_READ = 1024 * 1024;
 const OTHER_PATH = 'If another path works, set LI_TEST_PATH to that: this one cannot show whether a token is good.';
 
 interface ApiCall {
@@ -54,23 +54,23 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
     headers: {
       Authorization: `Bearer ${token.value.reveal()}`,
       'X-SubSiteCode': subsite,
-      ...TEST_FIELDS,
+      ...TEST_HEADERS,
     },
   });
   request.on('error', () => {}).end();
   try {
-    const [answer] = (await once(request, 'response', { signal })) as [IncomingMessage];
-    const body = await readBody(answer, MOST_READ);
-    const status = answer.statusCode ?? 0;
+    const [response] = (await once(request, 'response', { signal })) as [IncomingMessage];
+    const body = await readBody(response, MAX_READ);
+    const status = response.statusCode ?? 0;
     const took = formatDuration(performance.now() - startedAt);
-    const [outcome, meaning, advice] = judge(status, answer, settings);
-    const errorId = status >= 400 ? errorIdOf(body, answer.headers, apiCall) : '';
+    const [outcome, meaning, advice] = classify(status, response, settings);
+    const errorId = status >= 400 ? errorIdOf(body, response.headers, apiCall) : '';
     const detail = `It answered ${status}${errorId && ` (${errorId})`} in ${took}${meaning}.`;
     const isUselessPath = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
     return { outcome, status, detail, advice: isUselessPath ? `${advice} ${OTHER_PATH}` : advice };
   } catch (error) {
     if (signal.aborted) {
-      const detail = `${url.host} gave no whole answer within ${formatDuration(settings.upstreamTimeout)}.`;
+      const detail = `${url.host} gave no whole response within ${formatDuration(settings.upstreamTimeout)}.`;
       return { outcome: 'failed', detail, advice: 'Try again, or raise LI_UPSTREAM_TIMEOUT.' };
     }
     const { cause, advice } = describeFault(error, url, 'LI_UPSTREAM_URL');
@@ -80,8 +80,8 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
   }
 }
 
-/** What is known of the API's routes is second-hand, so an answer about the route is only a warning. */
-function judge(
+/** What is known of the API's routes is second-hand, so a response about the route is only a warning. */
+function classify(
   status: number,
   { headers }: IncomingMessage,
   { renewOn }: AccountSettings,

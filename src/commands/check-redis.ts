@@ -11,23 +11,23 @@ interface RedisFinding {
 /** Tries what a sidecar with these settings would ask of Redis. Finds nothing when there is no Redis. */
 export async function checkRedis(settings: Settings): Promise<RedisFinding[]> {
   if (!settings.redisUrl) return [];
-  const { Fleet } = await import('../redis/sharing.ts');
-  const fleet = new Fleet({ ...settings, url: settings.redisUrl, clock: systemClock, onChange() {} });
+  const { RedisSharing } = await import('../redis/sharing.ts');
+  const redis = new RedisSharing({ ...settings, url: settings.redisUrl, clock: systemClock, onChange() {} });
   for (const account of settings.accounts) {
-    for (const subsite of account.subsite) fleet.requireToken(subsite, account);
-    if (account.rateLimit) fleet.shareBudget(account.rateLimit, account);
+    for (const subsite of account.subsite) redis.requireToken(subsite, account);
+    if (account.rateLimit) redis.shareRateLimit(account.rateLimit, account);
   }
   try {
-    await fleet.link.start();
-    return await examine(fleet.link);
+    await redis.link.start();
+    return await examine(redis.link);
   } finally {
-    fleet.link.stop();
+    redis.link.stop();
   }
 }
 
 async function examine(link: RedisLink): Promise<RedisFinding[]> {
-  const { loss, weakness } = link;
-  if (loss) return [warning(`Redis is unavailable (${loss.reason}). ${loss.advice}`)];
+  const { outage, weakness } = link;
+  if (outage) return [warning(`Redis is unavailable (${outage.reason}). ${outage.advice}`)];
   const findings: RedisFinding[] = [{ outcome: 'ok', detail: 'Redis' }];
   if (weakness) findings.push(warning(`A Redis failover would end sharing (${weakness.reason}). ${weakness.advice}`));
 

@@ -45,7 +45,8 @@ export async function checkToken(
     last = ended;
   }
   if (result instanceof TokenFailure) throw result;
-  if (isAssumed) report.note('lifetime', 'warning', 'The answer has no expires_in, so the lifetime is assumed.', where);
+  if (isAssumed)
+    report.note('lifetime', 'warning', 'The response has no expires_in, so the lifetime is assumed.', where);
   report.say(`Got a token that lives ${formatDuration(result.lifetime)}.`);
   return result;
 }

@@ -12,19 +12,19 @@ import { CHECK_FLAGS, readFlags } from './flags.ts';
 
 export async function run(args: string[], env: Environment): Promise<number> {
   let startedAt = performance.now();
-  const { own, flags, findings } = readFlags(args, CHECK_FLAGS);
+  const { own, flags, problems } = readFlags(args, CHECK_FLAGS);
   // A program that asked for JSON gets JSON, also when the flag's value is what is wrong.
   const asJson = own.json ?? flags.has('json');
   if (own.tokenOnly && flags.has('path')) {
-    findings.problems.add('--token-only makes no call to the API, so it does not go with --path: keep one.');
+    problems.errors.add('--token-only makes no call to the API, so it does not go with --path: keep one.');
   }
-  const settings = await readSettings(flags, env, findings);
+  const settings = await readSettings(flags, env, problems);
   const tracing = await loadTracing(settings, env);
 
   const report = new Report(asJson);
-  const problems = findings.problems.size > 0 ? [...findings.problems] : undefined;
+  const errors = problems.errors.size > 0 ? [...problems.errors] : undefined;
   const durationMs = performance.now() - startedAt;
-  report.add({ step: 'settings', outcome: problems ? 'failed' : 'ok', durationMs, problems });
+  report.add({ step: 'settings', outcome: errors ? 'failed' : 'ok', durationMs, problems: errors });
   for (const warning of [...settings.warnings, ...(tracing?.warnings ?? [])])
     report.note('settings', 'warning', warning);
   for (const { name: account, readOnly } of settings.accounts) {
@@ -32,8 +32,8 @@ export async function run(args: string[], env: Environment): Promise<number> {
     if (readOnly) report.note('read-only', 'ok', detail, { account });
   }
   if (tracing) report.note('tracing', 'ok', tracing.summary);
-  if (problems) {
-    if (!asJson) refuseIfBad(findings);
+  if (errors) {
+    if (!asJson) refuseIfBad(problems);
     report.finish();
     return 2;
   }

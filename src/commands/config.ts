@@ -9,8 +9,8 @@ import { readFlags } from './flags.ts';
 
 /** This is what one runs when settings are wrong, so it prints what it has before it refuses them. */
 export async function run(args: string[], env: Environment): Promise<number> {
-  const { flags, findings } = readFlags(args, {});
-  const settings = await readSettings(flags, env, findings);
+  const { flags, problems } = readFlags(args, {});
+  const settings = await readSettings(flags, env, problems);
   const { accounts, warnings } = settings;
   for (const account of accounts) {
     if (account.name !== 'default' || accounts.length > 1) console.log(`\nAccount ${account.name}`);
@@ -19,7 +19,7 @@ export async function run(args: string[], env: Environment): Promise<number> {
   const tracing = await loadTracing(settings, env);
   if (tracing) console.log(`\n${tracing.summary}`);
   for (const warning of [...warnings, ...(tracing?.warnings ?? [])]) console.error(`Warning: ${warning}`);
-  refuseIfBad(findings);
+  refuseIfBad(problems);
   return 0;
 }
 

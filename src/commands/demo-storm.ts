@@ -6,8 +6,8 @@ import { formatDuration } from '../util/duration.ts';
 
 const SEARCHES_A_SECOND = 20;
 const SEARCHES_FOR_EACH_DOCUMENT = 60;
-/** With up to this many rows, some answers come in one piece and others in several chunks. */
-const MOST_ROWS = 7;
+/** With up to this many rows, some responses come in one piece and others in several chunks. */
+const MAX_ROWS = 7;
 const WORDS = ['huurrecht', 'ontslag', 'aansprakelijkheid', 'privacy', 'recht'];
 
 /** Plays an app that keeps searching through the storm, at each sidecar in turn, and reports what it noticed. True if no search failed. */
@@ -26,11 +26,11 @@ export async function searchThroughStorm(
     const sentAt = performance.now();
     const number = tally.searches++;
     // No two are the same, as with real searches.
-    const query = `q=${WORDS[number % WORDS.length]}&rows=${1 + (number % MOST_ROWS)}&n=${number}`;
-    const answer = await get(`${url}/search?${query}`);
-    const isRight = answer?.body === JSON.stringify(rightResult(new URLSearchParams(query)));
-    if (answer?.status !== 200 || !isRight) tally.failed++;
-    if (answer?.status === 200 && !isRight) tally.damaged++;
+    const query = `q=${WORDS[number % WORDS.length]}&rows=${1 + (number % MAX_ROWS)}&n=${number}`;
+    const response = await get(`${url}/search?${query}`);
+    const isRight = response?.body === JSON.stringify(rightResult(new URLSearchParams(query)));
+    if (response?.status !== 200 || !isRight) tally.failed++;
+    if (response?.status === 200 && !isRight) tally.damaged++;
     tally.slowest = Math.max(tally.slowest, performance.now() - sentAt);
   };
   const pending = new Set<Promise<unknown>>();
@@ -56,11 +56,11 @@ export async function searchThroughStorm(
   return failed === 0;
 }
 
-/** Undefined when no answer came, or it broke off. */
+/** Undefined when no response came, or it broke off. */
 async function get(url: string): Promise<{ status: number; body: string } | undefined> {
   try {
-    const answer = await fetch(url);
-    return { status: answer.status, body: await answer.text() };
+    const response = await fetch(url);
+    return { status: response.status, body: await response.text() };
   } catch {
     return undefined;
   }

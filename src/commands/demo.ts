@@ -20,9 +20,9 @@ const ITS_SETTINGS = SETTING_FLAGS.filter(({ key }) => ['listen', 'adminListen',
 
 export async function run(args: string[], env: Environment): Promise<number> {
   const stop = listenForStop();
-  const { own, flags, findings } = readFlags(args, DEMO_FLAGS, ITS_SETTINGS);
+  const { own, flags, problems } = readFlags(args, DEMO_FLAGS, ITS_SETTINGS);
   const { storm: isStorm, seed, duration } = own;
-  refuseIfBad(findings);
+  refuseIfBad(problems);
 
   const simulator = new Simulator(isStorm ? { seed } : { tokenLifetime: 3 });
   const api = await listen(() => simulator.createServer(), { host: 'localhost', port: 0 }, 'the simulator');
@@ -75,9 +75,11 @@ async function searchAcrossRenewal(url: string, stopped: Promise<void>): Promise
 }
 
 async function search(url: string, query: string): Promise<void> {
-  const answer = await fetch(`${url}/search?q=${query}`);
-  const { Count } = (await answer.json()) as { Count?: number };
-  console.log(`         app   search "${query}": ${answer.status} ${answer.statusText}, ${Count ?? 'no'} documents`);
+  const response = await fetch(`${url}/search?q=${query}`);
+  const { Count } = (await response.json()) as { Count?: number };
+  console.log(
+    `         app   search "${query}": ${response.status} ${response.statusText}, ${Count ?? 'no'} documents`,
+  );
 }
 
 function invitation(proxy: string, admin: string, api: string, env: Environment): string {

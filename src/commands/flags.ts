@@ -1,6 +1,6 @@
 import { fromFlags, SETTING_FLAGS } from '../config/flags.ts';
 import * as parse from '../config/parsers.ts';
-import { Findings } from '../config/problems.ts';
+import { ConfigProblems } from '../config/problems.ts';
 import { attempt, byDefault } from '../config/resolve.ts';
 import { flagOf } from '../config/table.ts';
 
@@ -51,7 +51,7 @@ export const SIMULATOR_FLAGS = {
   tokenLifetime: { parse: inSeconds, help: 'How long its tokens live, in place of an hour.' },
   tokenDelay: { parse: inSeconds, help: 'How long a token call takes.' },
   apiDelay: { parse: inSeconds, help: 'How long an API call takes.' },
-  pieceDelay: { parse: inSeconds, help: 'Sends each answer chunked, in three pieces that are this far apart.' },
+  pieceDelay: { parse: inSeconds, help: 'Sends each response chunked, in three pieces that are this far apart.' },
   cancelOld: { parse: parse.boolean, help: 'Each new token cancels the one before it.' },
   closedShare: { parse: parse.share, help: 'The share of documents that answer 401 to every token, such as 30%.' },
   endless: { parse: parse.boolean, help: 'Any id gives a document, so that a crawler does not run out.' },
@@ -67,24 +67,24 @@ export const SIMULATOR_FLAGS = {
   ...STORM_FLAGS,
 } satisfies OwnFlags;
 
-/** As with the settings, one that has a default can still be undefined while `findings` has problems. */
+/** As with the settings, one that has a default can still be undefined while `problems` has errors. */
 type Values<T extends OwnFlags> = {
   [K in keyof T]: ReturnType<T[K]['parse']> | (T[K] extends { default: string } ? never : undefined);
 };
 
 /** Reads a command's arguments. `own` has the values of the flags in `table`, and `flags` has all as they were given. */
 export function readFlags<T extends OwnFlags>(args: string[], table: T, settings = SETTING_FLAGS) {
-  const findings = new Findings();
+  const problems = new ConfigProblems();
   const known = Object.entries(table).map(([key, row]) => ({
     key,
     flag: flagOf(key),
     isSwitch: row.parse === parse.boolean,
   }));
-  const flags = fromFlags(args, [...settings, ...known], findings);
+  const flags = fromFlags(args, [...settings, ...known], problems);
   const own: Record<string, unknown> = {};
   for (const [key, row] of Object.entries(table)) {
     const given = flags.get(key) ?? byDefault(key, row.default);
-    if (given) own[key] = attempt(given, findings, () => row.parse(given.text), row.secret);
+    if (given) own[key] = attempt(given, problems, () => row.parse(given.text), row.secret);
   }
-  return { own: own as Values<T>, flags, findings };
+  return { own: own as Values<T>, flags, problems };
 }

@@ -35,7 +35,7 @@ export async function startForReal(
   const metrics = new Metrics();
   metrics.addProcessMetrics();
   const log = createLogger(settings.logLevel, output);
-  const surroundings = {
+  const dependencies = {
     clock: systemClock,
     random: Math.random,
     limits: LIMITS,
@@ -45,9 +45,9 @@ export async function startForReal(
     memoryGauge: memoryGauge(),
     onBytes: bufferSweeper(),
   };
-  const sidecar = await startSidecar(settings, surroundings, quit, env);
+  const sidecar = await startSidecar(settings, dependencies, quit, env);
 
-  watchFileDescriptors(log, surroundings.fileLimit);
+  watchFileDescriptors(log, dependencies.fileLimit);
   onIdleSignal((signal) =>
     log.info({ signal }, 'signal ignored: secret and CA files are followed unasked, and other settings need a restart'),
   );

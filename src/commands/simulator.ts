@@ -8,8 +8,8 @@ import { readFlags, SIMULATOR_FLAGS } from './flags.ts';
 /** Reads no variables: they may hold real credentials. */
 export async function run(args: string[]): Promise<number> {
   const stop = listenForStop();
-  const { own, findings } = readFlags(args, SIMULATOR_FLAGS, []);
-  refuseIfBad(findings);
+  const { own, problems } = readFlags(args, SIMULATOR_FLAGS, []);
+  refuseIfBad(problems);
 
   const { listen: address, storm, ...behaviour } = own;
   const simulator = new Simulator(behaviour);

@@ -9,12 +9,12 @@ import { ExitError } from '../util/exit-error.ts';
 import { readText } from '../util/read-body.ts';
 import { readFlags, WAIT_FLAGS } from './flags.ts';
 
-const ANSWER_TIMEOUT = 5000;
+const REPLY_TIMEOUT = 5000;
 const POLL_INTERVAL = 100;
 
 export async function wait(args: string[], env: Environment): Promise<number> {
-  const { own, flags, findings } = readFlags(args, WAIT_FLAGS);
-  const address = await loadAdminAddress(flags, env, findings);
+  const { own, flags, problems } = readFlags(args, WAIT_FLAGS);
+  const address = await loadAdminAddress(flags, env, problems);
 
   const deadline = performance.now() + own.timeout;
   while (true) {
@@ -26,21 +26,21 @@ export async function wait(args: string[], env: Environment): Promise<number> {
 }
 
 export async function stop(args: string[], env: Environment): Promise<number> {
-  const { flags, findings } = readFlags(args, {});
-  const address = await loadAdminAddress(flags, env, findings);
+  const { flags, problems } = readFlags(args, {});
+  const address = await loadAdminAddress(flags, env, problems);
   const { status, text } = await callAdmin(address, 'POST', '/quitquitquit');
   if (status !== 200) throw new ExitError(1, `The sidecar was not stopped. ${text}`);
   return 0;
 }
 
-/** Calls the admin port of the sidecar on this host. Without an answer, the status is 0. */
+/** Calls the admin port of the sidecar on this host. Without a response, the status is 0. */
 async function callAdmin(address: Address, method: string, path: string): Promise<{ status: number; text: string }> {
   const url = localUrl(address);
   try {
-    const call = request(url + path, { method, agent: false, signal: AbortSignal.timeout(ANSWER_TIMEOUT) }).end();
+    const call = request(url + path, { method, agent: false, signal: AbortSignal.timeout(REPLY_TIMEOUT) }).end();
     call.on('error', () => {});
-    const [answer] = (await once(call, 'response')) as [IncomingMessage];
-    return { status: answer.statusCode ?? 0, text: (await readText(answer, 4096))?.trim() ?? '' };
+    const [response] = (await once(call, 'response')) as [IncomingMessage];
+    return { status: response.statusCode ?? 0, text: (await readText(response, 4096))?.trim() ?? '' };
   } catch (error) {
     return {
       status: 0,

@@ -4,7 +4,7 @@ import { type Address, formatAddress } from '../util/address.ts';
 import { formatDuration } from '../util/duration.ts';
 import { isLoopback, portOf, unbracket } from '../util/hosts.ts';
 import { faultInPair } from '../util/tls-context.ts';
-import type { Findings } from './problems.ts';
+import type { ConfigProblems } from './problems.ts';
 import { checkQuota } from './quota.ts';
 import { parseRedisUrl } from './redis-url.ts';
 import { type AccountSettings, labelOf, type Settings } from './settings.ts';
@@ -16,7 +16,7 @@ interface Port {
 }
 
 /** Finds settings that are fine alone and wrong together. A value that did not parse is undefined here. */
-export function checkCombinations(settings: Unchecked, findings: Findings): void {
+export function checkCombinations(settings: Unchecked, problems: ConfigProblems): void {
   const ports: Port[] = [
     { address: settings.adminListen, label: labelOf(settings, 'adminListen') },
     ...settings.accounts.map((account) => ({ address: account.listen, label: labelOf(account, 'listen') })),
@@ -24,40 +24,40 @@ export function checkCombinations(settings: Unchecked, findings: Findings): void
 
   for (const [index, { address, label }] of ports.entries()) {
     const clash = ports.slice(0, index).find((earlier) => overlap(earlier.address, address));
-    if (clash) findings.problems.add(`${label} and ${clash.label} both use port ${address.port}: give each its own.`);
+    if (clash) problems.errors.add(`${label} and ${clash.label} both use port ${address.port}: give each its own.`);
   }
   for (const [index, account] of settings.accounts.entries()) {
     const { name, tokenFile } = account;
     const earlier = settings.accounts.slice(0, index);
     if (name && earlier.some((other) => other.name === name)) {
-      findings.problems.add(`Two accounts are named ${name}: give each its own name.`);
+      problems.errors.add(`Two accounts are named ${name}: give each its own name.`);
     }
     if (tokenFile && earlier.some((other) => other.tokenFile === tokenFile)) {
-      findings.problems.add(`${labelOf(account, 'tokenFile')} is used by two accounts: give each its own tokenFile.`);
+      problems.errors.add(`${labelOf(account, 'tokenFile')} is used by two accounts: give each its own tokenFile.`);
     }
-    checkTokenFile(account, findings);
-    checkReadOnly(account, findings);
-    checkProxy(account, findings);
-    checkQueue(account, findings);
-    checkConnections(account, findings);
-    checkExposure(account, findings);
-    checkUrls(account, ports, findings);
+    checkTokenFile(account, problems);
+    checkReadOnly(account, problems);
+    checkProxy(account, problems);
+    checkQueue(account, problems);
+    checkConnections(account, problems);
+    checkExposure(account, problems);
+    checkUrls(account, ports, problems);
   }
-  checkRedisCertificate(settings, findings);
-  checkQuota(settings.accounts, settings.resolved.has('redisUrl'), findings);
+  checkRedisCertificate(settings, problems);
+  checkQuota(settings.accounts, settings.resolved.has('redisUrl'), problems);
 }
 
-function checkRedisCertificate(settings: Unchecked, findings: Findings): void {
+function checkRedisCertificate(settings: Unchecked, problems: ConfigProblems): void {
   const { redisUrl, redisCertFile, redisKeyFile, resolved } = settings;
   const [cert, key] = (['redisCertFile', 'redisKeyFile'] as const).map((name) => resolved.get(name)?.given.label);
   if (!cert && !key) return;
   if (!cert || !key) {
-    findings.problems.add(`${cert ?? key} is set without LI_REDIS_${cert ? 'KEY' : 'CERT'}_FILE: set both or neither.`);
+    problems.errors.add(`${cert ?? key} is set without LI_REDIS_${cert ? 'KEY' : 'CERT'}_FILE: set both or neither.`);
   }
   const fault = redisCertFile && redisKeyFile && faultInPair(redisCertFile.current, redisKeyFile.current);
-  if (fault) findings.problems.add(`${cert} and ${key} are not a pair: ${fault}.`);
+  if (fault) problems.errors.add(`${cert} and ${key} are not a pair: ${fault}.`);
   if (!redisUrl || !parseRedisUrl(redisUrl.current.reveal()).isTls) {
-    findings.warnings.add(`${cert ?? key} has no effect unless LI_REDIS_URL starts with rediss, for TLS.`);
+    problems.warnings.add(`${cert ?? key} has no effect unless LI_REDIS_URL starts with rediss, for TLS.`);
   }
 }
 
@@ -69,58 +69,58 @@ function overlap(a: Address, b: Address): boolean {
 }
 
 /** The sidecar overwrites and deletes the token file, so it must not be a file that a setting is read from. */
-function checkTokenFile(account: AccountSettings, findings: Findings): void {
-  const victim = findings.filesRead.get(account.tokenFile ?? '');
-  if (victim) findings.problems.add(`${labelOf(account, 'tokenFile')} would overwrite ${victim}: choose another path.`);
+function checkTokenFile(account: AccountSettings, problems: ConfigProblems): void {
+  const victim = problems.filesRead.get(account.tokenFile ?? '');
+  if (victim) problems.errors.add(`${labelOf(account, 'tokenFile')} would overwrite ${victim}: choose another path.`);
 }
 
-function checkReadOnly(account: AccountSettings, findings: Findings): void {
+function checkReadOnly(account: AccountSettings, problems: ConfigProblems): void {
   if (!account.readOnly || !account.tokenFile) return;
-  findings.warnings.add(
+  problems.warnings.add(
     `${labelOf(account, 'readOnly')} does not hold for whoever reads ${labelOf(account, 'tokenFile')}: the token in that file can change things too.`,
   );
 }
 
 /** HTTPS_PROXY is often set for other programs, so a kind that is of no use here matters only if it would be used. */
-function checkProxy(account: AccountSettings, findings: Findings): void {
+function checkProxy(account: AccountSettings, problems: ConfigProblems): void {
   const { httpsProxy, noProxy = [], upstreamUrl, tokenUrl } = account;
   if (!httpsProxy?.current.reveal().startsWith('socks')) return;
   if ([upstreamUrl, tokenUrl].some((url) => url?.protocol === 'https:' && !bypassesProxy(url, noProxy))) {
-    findings.problems.add(
+    problems.errors.add(
       `${labelOf(account, 'httpsProxy')} is a SOCKS proxy: use an HTTP one, or put the API in NO_PROXY.`,
     );
   }
 }
 
-function checkQueue(account: AccountSettings, findings: Findings): void {
+function checkQueue(account: AccountSettings, problems: ConfigProblems): void {
   const { rateLimit, queueTimeout, resolved } = account;
   const period = longestWindow(rateLimit ?? []);
   if (queueTimeout >= period) return;
   const label = resolved.get('queueTimeout')?.given.label ?? 'LI_QUEUE_TIMEOUT';
-  findings.warnings.add(
+  problems.warnings.add(
     `${label} is ${formatDuration(queueTimeout)}, shorter than the period of ${labelOf(account, 'rateLimit')} (${formatDuration(period)}), so even a lone caller can get 429. Raise it, or state the limit over a shorter period.`,
   );
 }
 
-function checkConnections(account: AccountSettings, findings: Findings): void {
+function checkConnections(account: AccountSettings, problems: ConfigProblems): void {
   const { maxConnections, subsite = [] } = account;
   if (!(maxConnections <= subsite.length)) return;
-  findings.problems.add(
+  problems.errors.add(
     `${labelOf(account, 'maxConnections')} is ${maxConnections}, and each of the ${subsite.length} subsites keeps one connection for its token calls. Set it to ${subsite.length + 1} or more.`,
   );
 }
 
-function checkExposure(account: AccountSettings, findings: Findings): void {
+function checkExposure(account: AccountSettings, problems: ConfigProblems): void {
   if (!account.listen || isLoopback(account.listen.host) || account.resolved.has('accessKey')) return;
   const open = `${labelOf(account, 'listen')} is "${formatAddress(account.listen)}", which lets other machines use the account`;
-  if (account.allowAnonymous) findings.warnings.add(`${open} without a key.`);
-  else findings.problems.add(`${open}. Set LI_ACCESS_KEY, or LI_ALLOW_ANONYMOUS=true, or listen on localhost.`);
+  if (account.allowAnonymous) problems.warnings.add(`${open} without a key.`);
+  else problems.errors.add(`${open}. Set LI_ACCESS_KEY, or LI_ALLOW_ANONYMOUS=true, or listen on localhost.`);
 }
 
-function checkUrls(account: AccountSettings, ports: Port[], findings: Findings): void {
+function checkUrls(account: AccountSettings, ports: Port[], problems: ConfigProblems): void {
   const [route] = /\/(token|search)\/?$/i.exec(account.upstreamUrl?.pathname ?? '') ?? [];
   if (route) {
-    findings.warnings.add(
+    problems.warnings.add(
       `${labelOf(account, 'upstreamUrl')} ends in ${route}: it should be the API's base, without that.`,
     );
   }
@@ -132,9 +132,9 @@ function checkUrls(account: AccountSettings, ports: Port[], findings: Findings):
     const own = ports.find(({ address }) => (isLocal || address.host === target.host) && overlap(address, target));
     const given = `${labelOf(account, key)} is "${url.origin}"`;
     if (own) {
-      findings.problems.add(`${given}, the sidecar's own address (${own.label}): that is a loop. Point it at the API.`);
+      problems.errors.add(`${given}, the sidecar's own address (${own.label}): that is a loop. Point it at the API.`);
     } else if (url.protocol === 'http:' && !isLocal) {
-      findings.warnings.add(`${given}: over plain http the credentials and the token travel unencrypted.`);
+      problems.warnings.add(`${given}: over plain http the credentials and the token travel unencrypted.`);
     }
   }
 }

@@ -1,6 +1,6 @@
 import { parseArgs } from 'node:util';
 import { give, type Layer } from './layers.ts';
-import { didYouMean, type Findings } from './problems.ts';
+import { type ConfigProblems, didYouMean } from './problems.ts';
 import { NAMES } from './table.ts';
 
 export interface Flag {
@@ -23,23 +23,23 @@ export const SETTING_FLAGS: Flag[] = [
 ];
 
 /** No message quotes a stray value: it may be a secret. */
-export function fromFlags(args: string[], flags: Flag[], findings: Findings): Layer {
+export function fromFlags(args: string[], flags: Flag[], problems: ConfigProblems): Layer {
   const layer: Layer = new Map();
   const { tokens } = parseArgs({ args, strict: false, tokens: true });
   for (const [index, token] of tokens.entries()) {
     if (token.kind === 'positional') {
       const before = tokens[index - 1];
       if (before?.kind === 'option' && !before.inlineValue) continue;
-      findings.problems.add(`Argument ${token.index + 1} after the command belongs to no flag.`);
+      problems.errors.add(`Argument ${token.index + 1} after the command belongs to no flag.`);
     } else if (token.kind === 'option') {
       const label = token.rawName;
       const known = flags.find(({ flag }) => flag === token.name);
       const next = tokens[index + 1];
       const text = token.value ?? (next?.kind === 'positional' ? next.value : known?.isSwitch ? 'true' : undefined);
       const spellings = flags.map(({ flag }) => `--${flag}`);
-      if (!known) findings.problems.add(`${label} is not a flag of this command.${didYouMean(label, spellings)}`);
-      else if (known.refusal) findings.problems.add(`${label} is not a flag: ${known.refusal}.`);
-      else if (text === undefined) findings.problems.add(`${label} needs a value.`);
+      if (!known) problems.errors.add(`${label} is not a flag of this command.${didYouMean(label, spellings)}`);
+      else if (known.refusal) problems.errors.add(`${label} is not a flag: ${known.refusal}.`);
+      else if (text === undefined) problems.errors.add(`${label} needs a value.`);
       else give(layer, known.key, { text, label, source: 'flag' });
     }
   }

@@ -1,4 +1,4 @@
-import { type Findings, nearMiss } from './problems.ts';
+import { type ConfigProblems, nearMiss } from './problems.ts';
 import { NAMES } from './table.ts';
 
 export type Environment = Record<string, string | undefined>;
@@ -30,7 +30,11 @@ export function variableMeantBy(name: string): string | undefined {
 }
 
 /** A misspelt name is an error in a file, which was handed to the sidecar, and a warning in the environment. */
-export function fromVariables(env: Environment, findings: Findings, file?: { name: string; folder: string }): Layer {
+export function fromVariables(
+  env: Environment,
+  problems: ConfigProblems,
+  file?: { name: string; folder: string },
+): Layer {
   const layer: Layer = new Map();
   for (const { key, variable, setting } of [...NAMES, { key: 'config', variable: 'LI_CONFIG', setting: undefined }]) {
     // As in curl, the lower-case form of a proxy variable wins.
@@ -41,9 +45,9 @@ export function fromVariables(env: Environment, findings: Findings, file?: { nam
   for (const variable of Object.keys(env).filter((name) => /^li_/i.test(name) && !VARIABLES.includes(name))) {
     const meant = variableMeantBy(variable);
     if (!meant) continue;
-    findings.misspellings.set(meant, variable);
-    if (file) findings.problems.add(`${variable} in ${file.name} is not a setting. Did you mean ${meant}?`);
-    else findings.warnings.add(`${variable} is not a setting and is ignored. Did you mean ${meant}?`);
+    problems.misspellings.set(meant, variable);
+    if (file) problems.errors.add(`${variable} in ${file.name} is not a setting. Did you mean ${meant}?`);
+    else problems.warnings.add(`${variable} is not a setting and is ignored. Did you mean ${meant}?`);
   }
   return layer;
 }

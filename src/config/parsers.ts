@@ -17,7 +17,7 @@ const UNITS: Record<string, number> = {
   ...Object.fromEntries(['h', 'hr', 'hour', 'hours'].map((name) => [name, 3_600_000])),
   ...Object.fromEntries(['d', 'day', 'days'].map((name) => [name, 86_400_000])),
 };
-const LONGEST_DURATION = 86_400_000;
+const MAX_DURATION = 86_400_000;
 const NUMBER = /^(\d+(\.\d+)?|\.\d+)(e[+-]?\d+)?$/i;
 
 /** NaN for anything but a sum of terms such as `1m30s`, or a bare number of seconds. */
@@ -33,7 +33,7 @@ function toMilliseconds(text: string): number {
 
 export function duration(text: string): number {
   const value = toMilliseconds(text);
-  if (value <= LONGEST_DURATION) return value;
+  if (value <= MAX_DURATION) return value;
   const hint = NUMBER.test(text) ? '; a number without a unit counts as seconds' : '';
   return expected(`a duration of at most 24h, such as 30s, 1m30s or 500ms${hint}`);
 }
@@ -210,7 +210,7 @@ export function rates(text: string): Rate[] | undefined {
   return text.split(',').map((entry) => {
     const [, count, period = ''] = /^([1-9]\d{0,5}) *(?:\/|per)(.+)$/i.exec(entry.trim()) ?? [];
     const window = toMilliseconds(period.trim().replace(/^(?=[a-z]+$)/i, '1'));
-    if (window > 0 && window <= LONGEST_DURATION) return { count: Number(count), window };
+    if (window > 0 && window <= MAX_DURATION) return { count: Number(count), window };
     return expected('requests per period, such as 100/min or 20/10s; a list, such as 30/s,200/min; or off');
   });
 }

@@ -2,8 +2,8 @@ import { distance } from 'fastest-levenshtein';
 import { ExitError } from '../util/exit-error.ts';
 
 /** Collects what is wrong, so that all of it is reported at once. */
-export class Findings {
-  readonly problems = new Set<string>();
+export class ConfigProblems {
+  readonly errors = new Set<string>();
   readonly warnings = new Set<string>();
   /** From a real variable to the one that looks like a misspelling of it. */
   readonly misspellings = new Map<string, string>();
@@ -13,9 +13,9 @@ export class Findings {
   isFileUnread = false;
 }
 
-export function refuseIfBad({ problems }: Findings): void {
-  if (problems.size === 0) return;
-  const lines = [...problems].map((problem) => `  - ${problem}`);
+export function refuseIfBad({ errors }: ConfigProblems): void {
+  if (errors.size === 0) return;
+  const lines = [...errors].map((error) => `  - ${error}`);
   throw new ExitError(2, ['Bad settings:', ...lines, 'li-token-proxy serve --help lists every setting.'].join('\n'));
 }
 

@@ -1,27 +1,27 @@
-import type { Findings } from './problems.ts';
+import type { ConfigProblems } from './problems.ts';
 import { type AccountSettings, labelOf } from './settings.ts';
 
 /** Warns of settings that do not divide the vendor's quota in the way that they seem to. */
-export function checkQuota(accounts: AccountSettings[], hasRedis: boolean, findings: Findings): void {
-  for (const account of accounts) checkPriority(account, hasRedis, findings);
+export function checkQuota(accounts: AccountSettings[], hasRedis: boolean, problems: ConfigProblems): void {
+  for (const account of accounts) checkPriority(account, hasRedis, problems);
   if (!hasRedis) return;
   for (const account of accounts) {
     const group = accounts.filter((other) => shareCount(account, other));
-    if (group.length > 1 && group[0] === account) checkSharedCount(group, findings);
+    if (group.length > 1 && group[0] === account) checkSharedCount(group, problems);
   }
 }
 
-function checkPriority(account: AccountSettings, hasRedis: boolean, findings: Findings): void {
+function checkPriority(account: AccountSettings, hasRedis: boolean, problems: ConfigProblems): void {
   if (account.priority !== 'background') return;
   const given = `${labelOf(account, 'priority')} is background`;
   // A limit that did not parse has been reported already.
   if (!account.rateLimit && account.resolved.get('rateLimit')?.shown) {
-    findings.warnings.add(
+    problems.warnings.add(
       `${given}, but LI_RATE_LIMIT is off, so no quota is kept free and priority only orders the wait for a connection. Give the job and the app the same LI_RATE_LIMIT.`,
     );
   }
   if (!hasRedis) {
-    findings.warnings.add(
+    problems.warnings.add(
       `${given}, but without LI_REDIS_URL it cannot give way to the requests of another sidecar or account. Give the job and the app the same Redis. If one app does both kinds of work, leave the setting out and send "Priority: u=7" with its background requests.`,
     );
   }
@@ -36,13 +36,13 @@ function shareCount(one: AccountSettings, other: AccountSettings): boolean {
 }
 
 /** One limit for all, with a job in the background, is the way that sharing is meant to be set up. */
-function checkSharedCount(group: AccountSettings[], findings: Findings): void {
+function checkSharedCount(group: AccountSettings[], problems: ConfigProblems): void {
   const limits = group.map(({ rateLimit = [] }) => rateLimit.map(({ count, window }) => `${count}/${window}`));
   const isOneLimit = new Set(limits.map((rates) => rates.sort().join())).size === 1;
   if (isOneLimit && group.some(({ priority }) => priority === 'background')) return;
   const names = group.map(({ name }) => name);
   const harm = isOneLimit ? 'their limits do not add up' : 'the calls of one can use up the lower limit of another';
-  findings.warnings.add(
+  problems.warnings.add(
     `The accounts ${names.slice(0, -1).join(', ')} and ${names.at(-1)} have the same credentials, so in Redis they share one count, and ${harm}. Give each the whole limit, and set LI_PRIORITY (priority in the file) to background for the one that can wait.`,
   );
 }

@@ -4,7 +4,7 @@ import { type FollowedFile, openFollowed } from './follow-files.ts';
 import type { Given, Layer } from './layers.ts';
 import { duration, Invalid, looksLikeMilliseconds, positiveDuration, spellDuration } from './parsers.ts';
 import { refuseStandIn, refuseUnexpanded } from './placeholders.ts';
-import type { Findings } from './problems.ts';
+import type { ConfigProblems } from './problems.ts';
 import { type Key, SETTINGS, type Setting, variableOf } from './table.ts';
 import { MissingFile, secretIn } from './text-file.ts';
 
@@ -27,13 +27,13 @@ function printable(text: string): string {
 }
 
 /** Runs a parser, and notes its complaint instead of throwing it. */
-export function attempt<T>(given: Given, findings: Findings, parse: () => T, hide = false): T | undefined {
+export function attempt<T>(given: Given, problems: ConfigProblems, parse: () => T, hide = false): T | undefined {
   try {
     return parse();
   } catch (error) {
     if (!(error instanceof Invalid)) throw error;
     const was = hide ? '' : ` is ${JSON.stringify(printable(given.text))}`;
-    findings.problems.add(`${given.label}${was}: ${error.message}.`);
+    problems.errors.add(`${given.label}${was}: ${error.message}.`);
     return undefined;
   }
 }
@@ -47,43 +47,43 @@ export function mentions(layer: Layer, key: Key): boolean {
 }
 
 /** Takes a setting from the first layer that mentions it, or else its default. */
-export function resolveSetting(key: Key, layers: Layer[], findings: Findings): Resolved | undefined {
+export function resolveSetting(key: Key, layers: Layer[], problems: ConfigProblems): Resolved | undefined {
   const setting: Setting = SETTINGS[key];
   const layer = layers.find((candidate) => mentions(candidate, key));
   const inline = layer?.get(key);
   const inFile = layer?.get(`${key}File`);
-  if (inline && inFile) findings.problems.add(`${inline.label} and ${inFile.label} are both set: keep one.`);
+  if (inline && inFile) problems.errors.add(`${inline.label} and ${inFile.label} are both set: keep one.`);
 
   const given = inFile ?? inline ?? byDefault(variableOf(key), setting.default);
   if (!given) return undefined;
   const isRead = inFile || setting.followed;
   const text = isRead || setting.path ? resolvePath(given.folder ?? '', given.text) : given.text;
-  if (isRead) findings.filesRead.set(text, given.label);
+  if (isRead) problems.filesRead.set(text, given.label);
 
   // What stands in a `…_FILE` setting and is no path may well be the secret itself.
   const isPath = inFile && /[/\\.]/.test(given.text) && !given.text.includes('://');
   // A client id is no secret, but a bad one may be a line with the secret in it.
   const hide = (setting.secret && !isPath) || (setting.rotates && !inFile);
   const read = (): Omit<Resolved, 'given'> => {
-    if (setting.rotates || setting.secret) return readSecret(key, given, inFile && text, findings);
+    if (setting.rotates || setting.secret) return readSecret(key, given, inFile && text, problems);
     // NO_PROXY is often set for other programs, and an entry that matches nothing does no harm.
     if (key !== 'noProxy') refuseUnexpanded(given.text);
-    if (setting.parse === duration || setting.parse === positiveDuration) return readDuration(setting, given, findings);
+    if (setting.parse === duration || setting.parse === positiveDuration) return readDuration(setting, given, problems);
     const opened = setting.followed && openFollowed(text, given.label, setting.followed, setting.parse);
     const file = opened && { ...opened, setting: variableOf(key) };
     const value = file ? file.target : setting.parse(text);
-    for (const remark of setting.remarks?.(text) ?? []) findings.warnings.add(`${given.label} ${remark}`);
+    for (const remark of setting.remarks?.(text) ?? []) problems.warnings.add(`${given.label} ${remark}`);
     return { value, shown: printable(text), file };
   };
-  return { value: undefined, given, ...attempt(given, findings, read, hide) };
+  return { value: undefined, given, ...attempt(given, problems, read, hide) };
 }
 
-function readDuration(setting: Setting, { text, label }: Given, findings: Findings): Omit<Resolved, 'given'> {
+function readDuration(setting: Setting, { text, label }: Given, problems: ConfigProblems): Omit<Resolved, 'given'> {
   const value = Number(setting.parse(text));
   const shown = spellDuration(value);
   if (looksLikeMilliseconds(text)) {
     const number = Number(text);
-    findings.warnings.add(
+    problems.warnings.add(
       `${label} is ${number}, which counts as seconds: ${shown}. Write ${number}ms if you meant milliseconds, or ${number}s if you did not.`,
     );
   }
@@ -91,7 +91,12 @@ function readDuration(setting: Setting, { text, label }: Given, findings: Findin
 }
 
 /** `path` is the file that holds the secret, if it is not given outright. */
-function readSecret(key: Key, given: Given, path: string | undefined, findings: Findings): Omit<Resolved, 'given'> {
+function readSecret(
+  key: Key,
+  given: Given,
+  path: string | undefined,
+  problems: ConfigProblems,
+): Omit<Resolved, 'given'> {
   const setting: Setting = SETTINGS[key];
   const parse = (text: string): Secret => {
     refuseStandIn(text);
@@ -104,7 +109,7 @@ function readSecret(key: Key, given: Given, path: string | undefined, findings: 
     ? { ...openSecretFile(path, given.label, parse), setting: variableOf(`${key}File`), warnings }
     : undefined;
   const target = file?.target ?? { current: parse(given.text) };
-  for (const warning of warnings(target.current)) findings.warnings.add(warning);
+  for (const warning of warnings(target.current)) problems.warnings.add(warning);
   return { value: target, shown: setting.secret ? target.current.fingerprint() : target.current.reveal(), file };
 }
 

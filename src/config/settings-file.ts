@@ -2,7 +2,7 @@ import { basename, dirname } from 'node:path';
 import { isObject } from '../util/parse-json.ts';
 import { fromVariables, give, type Layer } from './layers.ts';
 import { Invalid } from './parsers.ts';
-import { didYouMean, type Findings } from './problems.ts';
+import { type ConfigProblems, didYouMean } from './problems.ts';
 import { NAMES } from './table.ts';
 import { decode, readBytes } from './text-file.ts';
 
@@ -12,19 +12,19 @@ export interface SettingsFile {
 }
 
 /** Reads YAML, JSON or `.env`. Each parser is loaded only for a file that needs it. */
-export async function readSettingsFile(path: string, findings: Findings): Promise<SettingsFile> {
+export async function readSettingsFile(path: string, problems: ConfigProblems): Promise<SettingsFile> {
   const text = decode(readBytes(path));
-  if (text.trim() === '') findings.warnings.add(`The settings file ${path} is empty.`);
+  if (text.trim() === '') problems.warnings.add(`The settings file ${path} is empty.`);
   const looksLikeEnv = /(^|\.)env(\.|$)/i.test(basename(path)) || /^[ \t]*(export +)?\w+ *=/m.test(text);
   if (/\.(ya?ml|json)$/i.test(path) || !looksLikeEnv) {
     const { parseYaml } = await import('./yaml-format.ts');
-    return fromDocument(parseYaml(text), path, findings);
+    return fromDocument(parseYaml(text), path, problems);
   }
   const { parseEnv } = await import('./env-format.ts');
-  return { top: fromVariables(parseEnv(text), findings, { name: path, folder: dirname(path) }), accounts: [] };
+  return { top: fromVariables(parseEnv(text), problems, { name: path, folder: dirname(path) }), accounts: [] };
 }
 
-function fromDocument(document: unknown, path: string, findings: Findings): SettingsFile {
+function fromDocument(document: unknown, path: string, problems: ConfigProblems): SettingsFile {
   if (!isObject(document)) throw new Invalid('expected keys with values, such as "subsite: LI"');
   const { accounts, ...top } = document;
   const entries = accounts ?? [];
@@ -40,7 +40,7 @@ function fromDocument(document: unknown, path: string, findings: Findings): Sett
       const shown = key.replace(/[^\w-].*/s, '…');
       const label = `${prefix}${shown} in ${path}`;
       const text = asText(key, value);
-      const problem = (what: string): unknown => findings.problems.add(label + what);
+      const problem = (what: string): unknown => problems.errors.add(label + what);
       if (!keys.includes(key)) {
         if (name) problem(' holds for the whole sidecar: move it to the top of the file.');
         else problem(` is not a setting.${didYouMean(shown.replace(/^LI_/, ''), [...keys, 'accounts'])}`);

@@ -196,7 +196,7 @@ export const SETTINGS = {
     secret: true,
     rotates: true,
     global: true,
-    help: 'A Redis through which replicas share tokens and the rate budget: one server, any node of a cluster, or Sentinels.',
+    help: 'A Redis through which replicas share tokens and the rate limit: one server, any node of a cluster, or Sentinels.',
   },
   redisCertFile: {
     parse: readCertificates,

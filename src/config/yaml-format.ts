@@ -13,7 +13,7 @@ const STRAYS: [RegExp, string][] = [
 ];
 
 /** The library searches the whole document for each one's anchor. */
-const MOST_ALIASES = 1000;
+const MAX_ALIASES = 1000;
 
 /** YAML or JSON, with every scalar but null as the text that was written: a secret `0123` stays `0123`. */
 export function parseYaml(text: string): unknown {
@@ -42,7 +42,7 @@ export function parseYaml(text: string): unknown {
   let aliases = 0;
   visit(document, {
     Alias() {
-      if (++aliases > MOST_ALIASES) throw new Invalid(`expected at most ${MOST_ALIASES} aliases (*)`);
+      if (++aliases > MAX_ALIASES) throw new Invalid(`expected at most ${MAX_ALIASES} aliases (*)`);
     },
     Map(_role, { items }) {
       const seen = new Set<unknown>();

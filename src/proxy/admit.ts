@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { RequestHandler } from 'express';
 import type { AccountSettings } from '../config/settings.ts';
 import type { Priority } from '../queue/permit-request.ts';
-import { type MemoryBudget, sizeOfFields } from '../runtime/memory/buffer-quota.ts';
+import { type BufferQuota, sizeOfHeaders } from '../runtime/memory/buffer-quota.ts';
 import type { MemoryPressure } from '../runtime/memory/pressure.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
 import type { RequestRecord, Spans } from '../telemetry/request-record.ts';
@@ -14,7 +14,7 @@ import type { InFlight } from './in-flight.ts';
 import { routeOf } from './route.ts';
 
 const METHODS = new Set(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS']);
-/** As in nginx: the app hung up before there was an answer. */
+/** As in nginx: the app hung up before there was a response. */
 const HUNG_UP = 499;
 /** A waiting request was measured to hold this much memory besides its headers. */
 const REQUEST_BYTES = 14 * 1024;
@@ -22,14 +22,14 @@ const REQUEST_BYTES = 14 * 1024;
 const UPLOAD_BYTES = 256 * 1024;
 /** A body of unknown length counts as this long. Most are short: some clients send every body in chunks. */
 const CHUNKED_BYTES = 16 * 1024;
-/** The share of each bound that a request leaves free. Otherwise a job that fills the line would shut people out. */
+/** The share of each bound that a request leaves free. Otherwise a job that fills the queue would shut people out. */
 const RESERVE: Record<Priority, number> = { normal: 0, background: 0.1 };
 
-export interface AdmitParts {
+export interface AdmitDependencies {
   readonly settings: AccountSettings;
   readonly limits: Limits;
   readonly inFlight: InFlight;
-  readonly memory: MemoryBudget;
+  readonly memory: BufferQuota;
   readonly pressure: MemoryPressure;
   readonly clock: Clock;
   readonly events: RequestEvents;
@@ -38,13 +38,13 @@ export interface AdmitParts {
 }
 
 /** Counts, times and traces every request, and refuses one too many. */
-export function admit(parts: AdmitParts): RequestHandler {
-  const { settings, inFlight, memory, pressure, limits, clock, events, spans } = parts;
+export function admit(deps: AdmitDependencies): RequestHandler {
+  const { settings, inFlight, memory, pressure, limits, clock, events, spans } = deps;
 
-  const obstacleTo = (weight: number, reserve: number): string | undefined => {
-    const most = Math.ceil(limits.requestsInFlight * (1 - reserve));
+  const rejectionOf = (weight: number, reserve: number): string | undefined => {
+    const max = Math.ceil(limits.requestsInFlight * (1 - reserve));
     const room = memory.roomFor('requests') - limits.requestBytesTotal * reserve;
-    if (inFlight.count >= most) return `More than ${most} requests are in flight.`;
+    if (inFlight.count >= max) return `More than ${max} requests are in flight.`;
     if (weight > room) return 'The requests in flight fill the memory that there is for them.';
     if (!pressure.callsFor('refuse', inFlight.count)) return undefined;
     events.nearMemoryLimit('refuse');
@@ -69,35 +69,35 @@ export function admit(parts: AdmitParts): RequestHandler {
     };
     res.locals.record = record;
     const weight = weightOf(req);
-    const obstacle = obstacleTo(weight, RESERVE[record.priority]);
+    const rejection = rejectionOf(weight, RESERVE[record.priority]);
     inFlight.enter();
-    if (!obstacle) memory.take('requests', weight);
+    if (!rejection) memory.take('requests', weight);
     res.once('close', () => {
       if (res.headersSent) record.status = res.statusCode;
       record.isCut = res.headersSent && !res.writableEnded;
-      if (!obstacle) memory.release('requests', weight);
+      if (!rejection) memory.release('requests', weight);
       trace?.end(record, res.headersSent);
       events.request(record, req.headers);
       inFlight.leave();
     });
     if (!res.socket) closeWithConnection(res);
-    if (!obstacle) return next();
+    if (!rejection) return next();
 
     res.shouldKeepAlive = false;
-    throw new Problem('overloaded', `${obstacle} Send fewer at once.`, { retryAfter: 1000 });
+    throw new Problem('overloaded', `${rejection} Send fewer at once.`, { retryAfter: 1000 });
   };
 }
 
 /** Headers and a short body are held twice: as they came, and on their way out. */
 function weightOf({ url = '', rawHeaders, headers }: IncomingMessage): number {
   const body = 2 * (headers['transfer-encoding'] ? CHUNKED_BYTES : Number(headers['content-length'] ?? 0));
-  return REQUEST_BYTES + 2 * (url.length + sizeOfFields(rawHeaders)) + Math.min(body, UPLOAD_BYTES);
+  return REQUEST_BYTES + 2 * (url.length + sizeOfHeaders(rawHeaders)) + Math.min(body, UPLOAD_BYTES);
 }
 
 /**
- * A pipelined answer has no socket until its turn, and Node 20 does not tell it when the connection dies. Its request
- * would stay in flight for ever. Node has no public way to close such an answer, so this emits 'close' in Node's
- * place, unless the undocumented event 'socket' says that its turn has come. Node 24 emits it too, so a listener must
+ * A pipelined response has no socket until its permit, and Node 20 does not tell it when the connection dies. Its request
+ * would stay in flight for ever. Node has no public way to close such a response, so this emits 'close' in Node's
+ * place, unless the undocumented event 'socket' says that its permit has come. Node 24 emits it too, so a listener must
  * bear a second one. The tests of pipelined requests in streaming.test.js and node-internals.test.js guard this.
  */
 function closeWithConnection(res: ServerResponse): void {

@@ -1,10 +1,10 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { hostOf, isLoopback } from '../util/hosts.ts';
 import { markForBrowser } from './headers/cors-headers.ts';
-import { endAnswer } from './headers/end-response.ts';
+import { endResponse } from './headers/end-response.ts';
 import { isFromBrowser } from './headers/headers.ts';
 
-/** A browser keeps the answer to a preflight for this long. The guard still judges each request that follows. */
+/** A browser keeps the response to a preflight for this long. The guard still checks each request that follows. */
 const PREFLIGHT_SECONDS = 600;
 /** A token of RFC 9110 §5.6.2, less the `*` that a browser would take for "all". */
 const NAME = /^[\w!#$%&'+.^`|~-]+$/;
@@ -15,15 +15,15 @@ export function mayBeBrowser(headers: IncomingHttpHeaders, allowedHosts: string[
 }
 
 /**
- * Lets pages from allowed origins read their answers, and answers their preflights. It comes before all other steps,
+ * Lets pages from allowed origins read their responses, and answers their preflights. It comes before all other steps,
  * because a page can only read why it was refused (no key, a foreign Host, LI_READ_ONLY) if its preflight passed.
  */
-export function meetBrowser(res: ServerResponse, allowedHosts: string[] | undefined): 'answered' | 'marked' {
+export function handleCors(res: ServerResponse, allowedHosts: string[] | undefined): 'responded' | 'marked' {
   const { headers } = res.req;
   const reader = isAllowedOrigin(headers.origin ?? '', allowedHosts) ? headers.origin : undefined;
   if (reader && isPreflight(res.req)) {
-    endAnswer(res.writeHead(204, permissions(reader, headers)));
-    return 'answered';
+    endResponse(res.writeHead(204, permissions(reader, headers)));
+    return 'responded';
   }
   markForBrowser(res, reader);
   return 'marked';

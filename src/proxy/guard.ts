@@ -1,6 +1,6 @@
 import type { Request, RequestHandler } from 'express';
 import type { AccountSettings } from '../config/settings.ts';
-import type { TokenJudge } from '../retry/token-validity.ts';
+import type { TokenValidity } from '../retry/token-validity.ts';
 import { basePathOf, hostOf, isLoopback } from '../util/hosts.ts';
 import { Problem } from '../util/problem.ts';
 import type { Secret } from '../util/secret.ts';
@@ -14,14 +14,14 @@ const READING_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 type Access = Pick<AccountSettings, 'readOnly'>;
 
 /** Decides who may use the token and for what, and sees to it that the token goes nowhere but to the API. */
-export function guard(settings: AccountSettings, judges: readonly TokenJudge[]): RequestHandler {
+export function guard(settings: AccountSettings, subsites: readonly TokenValidity[]): RequestHandler {
   const apiHost = settings.upstreamUrl.host;
   const hasBasePath = basePathOf(settings.upstreamUrl) !== '';
 
   return (req, res, next) => {
     const { record } = res.locals;
     refuseEcho(req, settings, record.route);
-    refuseLoop(req, apiHost, judges);
+    refuseLoop(req, apiHost, subsites);
     checkTarget(req, hasBasePath);
     // A preflight cannot carry the key, so asking for the key would name the wrong cause.
     if (isPreflight(req)) checkOrigin(req.headers.origin ?? '', settings.allowedHosts);
@@ -45,7 +45,7 @@ function overridesIn(headers: Request['headers']): string[] {
 
 function refuseEcho({ method, headers }: Request, access: Access, route: string): void {
   if (method === 'TRACE' || overridesIn(headers).some((name) => /trace|track/i.test(`${headers[name]}`))) {
-    throw methodNotAllowed('TRACE is not forwarded: its answer would echo the token.', access, route);
+    throw methodNotAllowed('TRACE is not forwarded: its response would echo the token.', access, route);
   }
 }
 
@@ -60,8 +60,11 @@ function refuseChanges({ method, headers }: Request, access: Access, route: stri
 }
 
 /** Only the sidecar itself sends the API's Host together with the real token, so such a request has looped back. */
-function refuseLoop({ headers }: Request, apiHost: string, judges: readonly TokenJudge[]): void {
-  if (headers.host !== apiHost || !judges.some(({ keeper }) => keeper.current()?.value.matches(bearerOf(headers))))
+function refuseLoop({ headers }: Request, apiHost: string, subsites: readonly TokenValidity[]): void {
+  if (
+    headers.host !== apiHost ||
+    !subsites.some(({ tokenManager }) => tokenManager.current()?.value.matches(bearerOf(headers)))
+  )
     return;
   const detail = 'LI_UPSTREAM_URL leads back to the sidecar itself: that is a loop. Point it at the API.';
   throw new Problem('upstream_unreachable', detail, { type: 'proxy_loop_detected' });

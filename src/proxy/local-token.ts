@@ -7,19 +7,19 @@ import type { Limits } from '../util/limits.ts';
 import { Problem } from '../util/problem.ts';
 import { readText } from '../util/read-body.ts';
 import { withCors } from './headers/cors-headers.ts';
-import { endAnswer } from './headers/end-response.ts';
+import { endResponse } from './headers/end-response.ts';
 import { listOf } from './headers/headers.ts';
 import { isTokenRequest } from './route.ts';
 
-interface Parts {
+interface Dependencies {
   settings: Pick<AccountSettings, 'accessKey'>;
   limits: Limits;
   clock: Clock;
 }
 
 /** Existing clients log in before they search. They get a stand-in, so their login can stay and they never see the token. */
-export function localToken({ settings, limits, clock }: Parts): RequestHandler {
-  const answer = async (req: Request, res: Response): Promise<void> => {
+export function localToken({ settings, limits, clock }: Dependencies): RequestHandler {
+  const respond = async (req: Request, res: Response): Promise<void> => {
     const key = settings.accessKey?.current;
     if (key && !offeredSecrets(req, await readForm(req)).some((secret) => key.matches(secret))) {
       const detail = 'Send the value of LI_ACCESS_KEY as client_secret.';
@@ -30,7 +30,7 @@ export function localToken({ settings, limits, clock }: Parts): RequestHandler {
     }
     const body = JSON.stringify({ access_token: key?.reveal() ?? PLACEHOLDER, token_type: 'Bearer', expires_in: 3600 });
     const headers = { 'Content-Type': 'application/json', 'Content-Length': body.length, 'Cache-Control': 'no-store' };
-    endAnswer(res.writeHead(200, withCors(res, 200, listOf(headers))), Buffer.from(body));
+    endResponse(res.writeHead(200, withCors(res, 200, listOf(headers))), Buffer.from(body));
   };
 
   const readForm = async (req: Request): Promise<URLSearchParams> => {
@@ -42,7 +42,7 @@ export function localToken({ settings, limits, clock }: Parts): RequestHandler {
     return new URLSearchParams(result.text);
   };
 
-  return (req, res, next) => (isTokenRequest(res.locals.record) ? answer(req, res) : next());
+  return (req, res, next) => (isTokenRequest(res.locals.record) ? respond(req, res) : next());
 }
 
 /** In the form, or as Basic, where clients differ on whether they form-encode it first. */

@@ -5,26 +5,26 @@ import type { RequestRecord } from '../telemetry/request-record.ts';
 import { ConnectionLimit } from '../util/connection-limit.ts';
 import { codeOf } from '../util/error-code.ts';
 import { Problem } from '../util/problem.ts';
-import type { ProxyParts } from './app.ts';
-import { mayBeBrowser, meetBrowser } from './cors.ts';
+import type { ProxyDependencies } from './app.ts';
+import { handleCors, mayBeBrowser } from './cors.ts';
 import { methodNotAllowed } from './guard.ts';
 import { withCors } from './headers/cors-headers.ts';
-import { endAnswer } from './headers/end-response.ts';
+import { endResponse } from './headers/end-response.ts';
 import { listOf } from './headers/headers.ts';
 import { malformed } from './malformed.ts';
 
-interface ServerParts extends Pick<ProxyParts, 'settings' | 'limits' | 'events' | 'clock' | 'pressure'> {
+interface ServerDependencies extends Pick<ProxyDependencies, 'settings' | 'limits' | 'events' | 'clock' | 'pressure'> {
   /** Told of the bytes of bodies as they pass. */
   onBytes?(count: number): void;
 }
 
 /** Makes servers for the proxy port. Whatever is refused, by Node, Express or the app, is answered as a problem. */
-export function proxyServers(app: Express, parts: ServerParts, mostConnections: number): () => Server {
-  const { settings, limits, events, clock, pressure } = parts;
+export function proxyServers(app: Express, deps: ServerDependencies, maxConnections: number): () => Server {
+  const { settings, limits, events, clock, pressure } = deps;
   const { allowedHosts } = settings;
   const classes = messageClasses(app);
   const connections = new ConnectionLimit({
-    most: mostConnections,
+    max: maxConnections,
     clock,
     onIdleClosed: (open) => events.idleClosed(open),
     onRefused: (open) => {
@@ -33,22 +33,22 @@ export function proxyServers(app: Express, parts: ServerParts, mostConnections: 
     },
   });
 
-  const answerProblem = (res: ServerResponse, error: unknown): void => {
+  const sendProblem = (res: ServerResponse, error: unknown): void => {
     if (res.destroyed) return;
     const problem = toProblem(error);
     events.problem(problem);
     const { title, headers, body } = problem.render();
     // The rest of a refused upload is read to waste.
-    res.req.on('data', (chunk: Buffer) => parts.onBytes?.(chunk.length));
+    res.req.on('data', (chunk: Buffer) => deps.onBytes?.(chunk.length));
     if (res.headersSent) res.destroy();
-    else endAnswer(res.writeHead(problem.status, title, withCors(res, problem.status, listOf(headers))), body);
+    else endResponse(res.writeHead(problem.status, title, withCors(res, problem.status, listOf(headers))), body);
   };
 
   // Express would hand a refusal to its final callback only after Node has read all that is waiting. Refused requests
-  // would pile up meanwhile, outside every budget (large headers: about 200 against up to 390 MiB).
+  // would pile up meanwhile, outside every bound (large headers: about 200 against up to 390 MiB).
   app.use((error: unknown, _req: Request, res: Response, _next: unknown) => {
     (res.locals.record as RequestRecord | undefined)?.trace?.failed(error);
-    answerProblem(res, error);
+    sendProblem(res, error);
   });
 
   const refuseOnSocket = (socket: Duplex, problem: Problem): void => {
@@ -56,14 +56,14 @@ export function proxyServers(app: Express, parts: ServerParts, mostConnections: 
     const { title, headers, body } = problem.render();
     const lines = Object.entries({ ...headers, Connection: 'close' }).map(([name, value]) => `${name}: ${value}\r\n`);
     socket.on('error', () => {}).end(`HTTP/1.1 ${problem.status} ${title}\r\n${lines.join('')}\r\n${body}`);
-    // Closing on unread bytes sends a reset, which can overtake the answer (RFC 9112 §9.6).
+    // Closing on unread bytes sends a reset, which can overtake the response (RFC 9112 §9.6).
     setTimeout(() => socket.destroy(), 1000).unref();
   };
 
   const onClientError = (error: Error, socket: Duplex): void => {
     if (socket.writableEnded) return;
     const problem = malformed(error, limits.headerTime);
-    if (!problem || !socket.writable || isAnswerInTheWay(socket)) socket.destroy();
+    if (!problem || !socket.writable || isResponseInTheWay(socket)) socket.destroy();
     else refuseOnSocket(socket, problem);
   };
 
@@ -87,14 +87,14 @@ export function proxyServers(app: Express, parts: ServerParts, mostConnections: 
         res.shouldKeepAlive = false;
         events.nearMemoryLimit('close');
       }
-      if (mayBeBrowser(req.headers, allowedHosts) && meetBrowser(res, allowedHosts) === 'answered') return;
-      app(req as Request, res as Response, (error: unknown) => answerProblem(res, error));
+      if (mayBeBrowser(req.headers, allowedHosts) && handleCors(res, allowedHosts) === 'responded') return;
+      app(req as Request, res as Response, (error: unknown) => sendProblem(res, error));
     });
-    // Node would drop fields past its default count in silence. Their total size is limit enough.
+    // Node would drop headers past its default count in silence. Their total size is limit enough.
     server.maxHeadersCount = 0;
     connections.watch(server);
     server.on('checkExpectation', (_req, res) => {
-      answerProblem(res, new Problem('bad_request', 'Expect can only be 100-continue.', { status: 417 }));
+      sendProblem(res, new Problem('bad_request', 'Expect can only be 100-continue.', { status: 417 }));
     });
     return server.on('clientError', onClientError).on('connect', (_req, socket) => {
       refuseOnSocket(socket, methodNotAllowed('Use the sidecar as base URL, not as HTTPS proxy.', settings));
@@ -128,10 +128,10 @@ function messageClasses(app: Express): {
 }
 
 /**
- * Whether an error that is written to the socket now would land inside an answer, or be taken for another request's.
+ * Whether an error that is written to the socket now would land inside a response, or be taken for another request's.
  * Node's own default handler asks the same private field. A test in node-internals.test.js guards it.
  */
-function isAnswerInTheWay(socket: Duplex): boolean {
+function isResponseInTheWay(socket: Duplex): boolean {
   const res = (socket as { _httpMessage?: ServerResponse | null })._httpMessage;
   return !!res && (res.headersSent || res.req.complete);
 }

@@ -5,36 +5,36 @@ const IN_A_ROW = 3;
 const LAPSES_AFTER = 60_000;
 
 /**
- * Learns how long apps are willing to wait. Under a slight overload the line grows until each call leaves just before
+ * Learns how long apps are willing to wait. Under a slight overload the queue grows until each call leaves just before
  * its app gives up, and then the whole quota serves nobody. Refusing some at once serves the rest.
  */
-export class Patience {
+export class AdaptiveQueueTimeout {
   readonly #clock: Clock;
   /** How long the apps of the last calls in a row waited in vain. */
   #gaveUpAfter: number[] = [];
-  #learned: { longestWait: number; since: number; neededAt: number } | undefined;
+  #learned: { maxWait: number; since: number; neededAt: number } | undefined;
 
   constructor(clock: Clock) {
     this.#clock = clock;
   }
 
-  /** Undefined while the apps wait for their answers. */
-  get learned(): { readonly longestWait: number; readonly since: number } | undefined {
+  /** Undefined while the apps wait for their responses. */
+  get learned(): { readonly maxWait: number; readonly since: number } | undefined {
     if (this.#learned && this.#clock.now() - this.#learned.neededAt >= LAPSES_AFTER) this.#learned = undefined;
     return this.#learned;
   }
 
-  answered(): void {
+  responded(): void {
     this.#gaveUpAfter.length = 0;
   }
 
-  /** An app hung up on a call that was sent, `inLine` of its `total` time having gone to the line. True if the line must shorten. */
-  hungUp(inLine: number, total: number): boolean {
-    this.#gaveUpAfter = inLine > total / 2 ? [...this.#gaveUpAfter, total] : [];
+  /** An app hung up on a call that was sent, `inQueue` of its `total` time having gone to the queue. True if the queue must shorten. */
+  hungUp(inQueue: number, total: number): boolean {
+    this.#gaveUpAfter = inQueue > total / 2 ? [...this.#gaveUpAfter, total] : [];
     if (this.#gaveUpAfter.length < IN_A_ROW) return false;
     const now = this.#clock.now();
-    const longestWait = Math.min(...this.#gaveUpAfter.splice(0)) / 2;
-    this.#learned = { longestWait, since: this.learned?.since ?? now, neededAt: now };
+    const maxWait = Math.min(...this.#gaveUpAfter.splice(0)) / 2;
+    this.#learned = { maxWait, since: this.learned?.since ?? now, neededAt: now };
     return true;
   }
 

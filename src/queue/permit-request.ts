@@ -1,8 +1,8 @@
 export const PRIORITIES = ['normal', 'background'] as const;
 export type Priority = (typeof PRIORITIES)[number];
 
-/** What a request or a test call shows when it asks for a turn. Times are on the monotonic clock. */
-export interface Ticket {
+/** What a request or a test call shows when it asks for a permit. Times are on the monotonic clock. */
+export interface PermitRequest {
   readonly priority: Priority;
   /** A pause that the API asks for holds one route. */
   readonly route: string;
@@ -13,21 +13,21 @@ export interface Ticket {
   /** Nor past this one for a connection. Without it, it waits for as long as connections keep coming free. */
   readonly connectionDeadline?: number;
   /** Nor does it sit out a longer pause of its route than this. */
-  readonly longestPause?: number;
-  /** It wants no turn before this time. */
+  readonly maxPause?: number;
+  /** It wants no permit before this time. */
   readonly notBefore?: number;
   /** It has had a 429 before, so another one says more about this request than about its route. */
   readonly wasThrottled?: boolean;
 }
 
-/** A ticket that the line has taken in. */
-export interface Entry {
-  readonly ticket: Ticket;
-  /** Orders tickets that arrived together. */
+/** A request that the queue has taken in. */
+export interface QueueEntry {
+  readonly request: PermitRequest;
+  /** Orders requests that arrived together. */
   readonly id: number;
   readonly joinedAt: number;
 }
 
-/** How many of each priority go before a ticket. */
+/** How many of each priority go before a request. */
 export type Ahead = Record<Priority, number>;
-export const NOBODY: Ahead = { normal: 0, background: 0 };
+export const NONE_AHEAD: Ahead = { normal: 0, background: 0 };

@@ -1,27 +1,27 @@
 import type { Cancel, Clock } from '../util/clock.ts';
-import type { Entry } from './permit-request.ts';
+import type { QueueEntry } from './permit-request.ts';
 import type { RateLimit } from './rate-limit.ts';
 
-/** What a turn tells the line that gave it. */
-export interface TurnOwner {
+/** What a permit tells the queue that gave it. */
+export interface PermitOwner {
   readonly rateLimit: RateLimit | undefined;
   readonly clock: Clock;
-  onSent(entry: Entry): void;
-  onAnswer(entry: Entry, status: number, retryAfter: number | undefined): void;
-  onHangUp(entry: Entry, givenAt: number): void;
+  onSent(entry: QueueEntry): void;
+  onResponse(entry: QueueEntry, status: number, retryAfter: number | undefined): void;
+  onHangUp(entry: QueueEntry, givenAt: number): void;
   onRelease(): void;
 }
 
 /** The right to make one call: a connection, and a slot in the rate limit. It owns both until it is released. */
-export class Turn {
-  readonly #entry: Entry;
+export class Permit {
+  readonly #entry: QueueEntry;
   readonly #givenAt: number;
-  readonly #owner: TurnOwner;
-  #stage: 'given' | 'sent' | 'answered' | 'released' = 'given';
+  readonly #owner: PermitOwner;
+  #stage: 'given' | 'sent' | 'responded' | 'released' = 'given';
   /** Set while the call is on its way to the API. */
   #cancelTravel: Cancel | undefined;
 
-  constructor(entry: Entry, givenAt: number, owner: TurnOwner) {
+  constructor(entry: QueueEntry, givenAt: number, owner: PermitOwner) {
     this.#entry = entry;
     this.#givenAt = givenAt;
     this.#owner = owner;
@@ -35,14 +35,14 @@ export class Turn {
     if (rateLimit) this.#cancelTravel = clock.after(rateLimit.travelTime, () => this.#hasArrived());
   }
 
-  answered(status: number, retryAfter?: number): void {
+  responded(status: number, retryAfter?: number): void {
     if (this.#stage !== 'sent') return;
-    this.#stage = 'answered';
+    this.#stage = 'responded';
     this.#hasArrived();
-    this.#owner.onAnswer(this.#entry, status, retryAfter);
+    this.#owner.onResponse(this.#entry, status, retryAfter);
   }
 
-  /** The app has gone. That wasted a call only if one was sent and had no answer yet. */
+  /** The app has gone. That wasted a call only if one was sent and had no response yet. */
   hungUp(): void {
     if (this.#stage === 'sent') this.#owner.onHangUp(this.#entry, this.#givenAt);
   }

@@ -1,21 +1,21 @@
 import { type Cancel, type Clock, every } from '../util/clock.ts';
-import type { Ahead, Entry, Ticket } from './permit-request.ts';
+import type { Ahead, PermitRequest, QueueEntry } from './permit-request.ts';
 import { RoutePause } from './route-pause.ts';
-import { Budget, type Rate } from './sliding-window.ts';
+import { type Rate, SlidingWindowLimiter } from './sliding-window.ts';
 
-/** A call is taken to have reached the API this long after it was written, or when its answer comes. */
+/** A call is taken to have reached the API this long after it was written, or when its response comes. */
 const TRAVEL_TIME = { longest: 250, shareOfPeriod: 1 / 20 };
 /** A shorter wait or pause may be no more than the time that Redis takes to answer. */
 export const NOTABLE_WAIT = 100;
-const FLEET_READ_INTERVAL = 1000;
+const REDIS_READ_INTERVAL = 1000;
 
 /** The account's count of calls across all replicas. While it cannot be reached it makes nobody wait. */
-export interface FleetBudget {
-  /** Lists the entry in the fleet's line, and tells its wait and its route's pause. With `take` and no wait, it has a slot. */
-  ask(entry: Entry, take: boolean): Promise<{ wait: number; pause: number }>;
+export interface SharedLimiter {
+  /** Lists the entry in the shared queue, and tells its wait and its route's pause. With `take` and no wait, it has a slot. */
+  ask(entry: QueueEntry, take: boolean): Promise<{ wait: number; pause: number }>;
   /** Takes the entry off the list, and gives back its slot if it has one. */
-  leave(entry: Entry): void;
-  settle(entry: Entry): void;
+  leave(entry: QueueEntry): void;
+  settle(entry: QueueEntry): void;
   pause(route: string, duration: number): void;
   /** The calls that count against each rate. */
   used(): Promise<number[] | undefined>;
@@ -29,40 +29,40 @@ export interface Quota extends Rate {
 
 export interface RateLimitOptions {
   rates: Rate[];
-  fleet: FleetBudget | undefined;
+  redis: SharedLimiter | undefined;
   /** A pause without Retry-After stops doubling here. */
-  longestUnnamedPause: number;
+  maxDefaultPause: number;
   clock: Clock;
   onPause(route: string, duration: number): void;
 }
 
 /**
- * All that LI_RATE_LIMIT has to say about a call: this replica's count, the fleet's, and the API's pauses. It keeps
- * nobody waiting: the line asks it. The own count always applies, as it is all there is when Redis is gone or emptied.
+ * All that LI_RATE_LIMIT has to say about a call: this replica's count, the shared, and the API's pauses. It keeps
+ * nobody waiting: the queue asks it. The own count always applies, as it is all there is when Redis is gone or emptied.
  */
 export class RateLimit {
   readonly travelTime: number;
   readonly isShared: boolean;
 
   readonly #options: RateLimitOptions;
-  readonly #budget: Budget;
+  readonly #limiter: SlidingWindowLimiter;
   readonly #pauses = new Map<string, RoutePause>();
   /** Those that the fleet has been told of. */
-  readonly #listed = new WeakSet<Entry>();
+  readonly #listed = new WeakSet<QueueEntry>();
   #usedByOthers: number[] = [];
 
   constructor(options: RateLimitOptions) {
-    const { rates, fleet, clock } = options;
+    const { rates, redis, clock } = options;
     this.#options = options;
-    this.#budget = new Budget(rates, clock);
+    this.#limiter = new SlidingWindowLimiter(rates, clock);
     this.travelTime = Math.min(TRAVEL_TIME.longest, ...rates.map(({ window }) => window * TRAVEL_TIME.shareOfPeriod));
-    this.isShared = fleet !== undefined;
+    this.isShared = redis !== undefined;
   }
 
   get quotas(): Quota[] {
     return this.#options.rates.map((rate, index) => {
       const usedByOthers = this.#usedByOthers[index] ?? 0;
-      return { ...rate, used: this.#budget.used(rate) + usedByOthers, usedByOthers };
+      return { ...rate, used: this.#limiter.used(rate) + usedByOthers, usedByOthers };
     });
   }
 
@@ -72,16 +72,16 @@ export class RateLimit {
   }
 
   /** Reads what the other replicas use, ahead of any scrape, so that none has to wait for Redis. */
-  followFleet(): Cancel | undefined {
-    const { fleet, rates, clock } = this.#options;
+  followRedis(): Cancel | undefined {
+    const { redis, rates, clock } = this.#options;
     const read = async (): Promise<void> => {
-      const own = rates.map((rate) => this.#budget.used(rate));
-      const all = (await fleet?.used()) ?? [];
+      const own = rates.map((rate) => this.#limiter.used(rate));
+      const all = (await redis?.used()) ?? [];
       // A call of our own that begins or lapses while Redis is asked must not pass for another replica's.
-      const ownAtMost = rates.map((rate, index) => Math.max(this.#budget.used(rate), own[index] ?? 0));
+      const ownAtMost = rates.map((rate, index) => Math.max(this.#limiter.used(rate), own[index] ?? 0));
       this.#usedByOthers = all.map((used, index) => Math.max(0, used - (ownAtMost[index] ?? 0)));
     };
-    return fleet && every(clock, FLEET_READ_INTERVAL, () => void read());
+    return redis && every(clock, REDIS_READ_INTERVAL, () => void read());
   }
 
   /** How long a pause, or the slow start after one, holds up the next call on this route. */
@@ -93,44 +93,44 @@ export class RateLimit {
     return this.#route(route).until;
   }
 
-  /** The least that the ticket has to wait, by what this replica knows. */
-  waitFor({ priority, route }: Ticket, ahead: Ahead): number {
-    return this.#budget.waitFor(priority, ahead, this.routeWait(route));
+  /** The least that the request has to wait, by what this replica knows. */
+  waitFor({ priority, route }: PermitRequest, ahead: Ahead): number {
+    return this.#limiter.waitFor(priority, ahead, this.routeWait(route));
   }
 
-  /** The same for the fleet. An entry on a paused route stays off the fleet's list, where it would hold up other routes. */
-  async askFleet(entry: Entry, { takeSlot }: { takeSlot: boolean }): Promise<number> {
-    const { fleet, clock } = this.#options;
-    const { route } = entry.ticket;
+  /** The same for the fleet. An entry on a paused route stays off the shared list, where it would hold up other routes. */
+  async askRedis(entry: QueueEntry, { takeSlot }: { takeSlot: boolean }): Promise<number> {
+    const { redis, clock } = this.#options;
+    const { route } = entry.request;
     const pausedFor = this.pausedUntil(route) - clock.now();
-    if (!fleet || pausedFor > 0) return Math.max(0, pausedFor);
+    if (!redis || pausedFor > 0) return Math.max(0, pausedFor);
     this.#listed.add(entry);
-    const { wait, pause } = await fleet.ask(entry, takeSlot);
+    const { wait, pause } = await redis.ask(entry, takeSlot);
     if (pause > 0) this.#extendPause(route, pause);
     return wait;
   }
 
   /** The entry no longer waits for the fleet, or will not use the slot that it got there. */
-  leaveFleet(entry: Entry): void {
-    if (this.#listed.delete(entry)) this.#options.fleet?.leave(entry);
+  leaveRedis(entry: QueueEntry): void {
+    if (this.#listed.delete(entry)) this.#options.redis?.leave(entry);
   }
 
-  take({ ticket }: Entry): void {
-    this.#budget.take(ticket.priority);
-    this.#route(ticket.route).sent();
+  take({ request }: QueueEntry): void {
+    this.#limiter.take(request.priority);
+    this.#route(request.route).sent();
   }
 
-  settle(entry: Entry): void {
-    this.#budget.settle();
-    this.#options.fleet?.settle(entry);
+  settle(entry: QueueEntry): void {
+    this.#limiter.settle();
+    this.#options.redis?.settle(entry);
   }
 
-  giveBack(entry: Entry): void {
-    this.#budget.giveBack();
-    this.leaveFleet(entry);
+  giveBack(entry: QueueEntry): void {
+    this.#limiter.giveBack();
+    this.leaveRedis(entry);
   }
 
-  served({ route }: Ticket): void {
+  served({ route }: PermitRequest): void {
     this.#route(route).served();
   }
 
@@ -138,12 +138,12 @@ export class RateLimit {
    * Only a request's first 429 pauses its route, or one URL that always gets it would hold up all the others. A further
    * one still shows that the pace is too high, if it comes while others on the route are waiting.
    */
-  throttled({ route, wasThrottled }: Ticket, retryAfter: number | undefined, areOthersWaiting: boolean): void {
-    const { fleet, longestUnnamedPause } = this.#options;
+  throttled({ route, wasThrottled }: PermitRequest, retryAfter: number | undefined, areOthersWaiting: boolean): void {
+    const { redis, maxDefaultPause } = this.#options;
     if (wasThrottled && !areOthersWaiting) return;
     const pause = this.#route(route);
-    const duration = wasThrottled ? 0 : (retryAfter ?? Math.min(pause.nextUnnamed(), longestUnnamedPause));
-    if (duration > 0) fleet?.pause(route, duration);
+    const duration = wasThrottled ? 0 : (retryAfter ?? Math.min(pause.nextDefault(), maxDefaultPause));
+    if (duration > 0) redis?.pause(route, duration);
     this.#extendPause(route, duration);
     pause.discount();
   }

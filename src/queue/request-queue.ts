@@ -1,85 +1,84 @@
 import type { Cancel, Clock } from '../util/clock.ts';
 import type { Problem } from '../util/problem.ts';
-import type { Patience } from './adaptive-timeout.ts';
+import type { AdaptiveQueueTimeout } from './adaptive-timeout.ts';
 import { Deadlines } from './deadlines.ts';
-import { Turn, type TurnOwner } from './permit.ts';
-import { type Entry, NOBODY, type Priority, type Ticket } from './permit-request.ts';
-import { type FleetBudget, NOTABLE_WAIT, RateLimit } from './rate-limit.ts';
-import { Lanes } from './route-queues.ts';
+import { Permit, type PermitOwner } from './permit.ts';
+import { NONE_AHEAD, type PermitRequest, type Priority, type QueueEntry } from './permit-request.ts';
+import { NOTABLE_WAIT, RateLimit, type SharedLimiter } from './rate-limit.ts';
+import { RouteQueues } from './route-queues.ts';
 import type { Rate } from './sliding-window.ts';
 
 /** Another replica does not tell when it frees a slot, so Redis is asked again at least this often. */
-const LONGEST_NAP = 1000;
+const MAX_POLL_INTERVAL = 1000;
 /** One whose times have all passed is about to be served or refused. If it is not, it is looked at again this often. */
 const OVERDUE_REVIEW = 1000;
-const NEVER = Number.POSITIVE_INFINITY;
 
-export interface Place {
-  /** A turn, the reason why there is none, or nothing after `leave`. */
-  readonly outcome: Promise<Turn | Problem | undefined>;
+export interface PendingPermit {
+  /** A permit, the reason why there is none, or nothing after `leave`. */
+  readonly outcome: Promise<Permit | Problem | undefined>;
   readonly isWaiting: boolean;
   leave(): void;
 }
 
-interface Waiter extends Entry {
-  end(outcome: Turn | Problem | undefined): void;
+interface Waiter extends QueueEntry {
+  end(outcome: Permit | Problem | undefined): void;
   cancelTimer?: Cancel;
 }
 
-export interface LineEvents {
-  turn(priority: Priority, sinceArrival: number): void;
+export interface QueueEvents {
+  permit(priority: Priority, sinceArrival: number): void;
   called(priority: Priority): void;
   paused(route: string, duration: number): void;
-  appsGaveUp(longestWait: number): void;
+  appsGaveUp(maxWait: number): void;
 }
 
-interface LineOptions {
+interface QueueOptions {
   /** How many calls may be under way at once. */
   connections: number;
   rates: Rate[] | undefined;
-  fleet?: FleetBudget;
+  redis?: SharedLimiter;
   settings: { queueTimeout: number; upstreamTimeout: number };
   clock: Clock;
-  events: LineEvents;
+  events: QueueEvents;
 }
 
 /**
- * The one place where an account's requests and test calls wait. The first in line gets its turn when no pause, the
+ * The one place where an account's requests and test calls wait. The first in the queue gets its permit when no pause, the
  * rate limit and a free connection all allow it. Whoever cannot get one in time is refused as soon as that is known.
  */
-export class Line {
+export class RequestQueue {
   readonly rateLimit: RateLimit | undefined;
-  /** The last request that had to wait for its turn, which explains a slow app after the line has emptied. */
+  /** The last request that had to wait for its permit, which explains a slow app after the queue has emptied. */
   lastWait: { endedAt: number; took: number } | undefined;
 
-  readonly #options: LineOptions;
-  readonly #owner: TurnOwner;
+  readonly #options: QueueOptions;
+  readonly #owner: PermitOwner;
   readonly #deadlines: Deadlines;
   readonly #waiters: Record<Priority, Set<Waiter>> = { normal: new Set(), background: new Set() };
   /** The same waiters in order, but for those whose `notBefore` is still to come. */
-  readonly #lanes = new Lanes<Waiter>();
-  /** Those that Redis has to be told of, or asked about again, once the rate limit holds the line up. */
+  readonly #queues = new RouteQueues<Waiter>();
+  /** Those that Redis has to be told of, or asked about again, once the rate limit holds the queue up. */
   readonly #toList = new Set<Waiter>();
   #freeConnections: number;
   #lastId = 0;
   /** The waiter for whom Redis is being asked for a slot. */
   #asking: Waiter | undefined;
-  #cancelNap: Cancel | undefined;
+  #cancelWakeUp: Cancel | undefined;
 
-  constructor(options: LineOptions) {
-    const { connections, rates, fleet, settings, clock, events } = options;
+  constructor(options: QueueOptions) {
+    const { connections, rates, redis, settings, clock, events } = options;
     this.#options = options;
     this.#freeConnections = connections;
     this.#deadlines = new Deadlines(settings.upstreamTimeout, clock);
     // A request then meets a few such pauses before its time is up.
-    const longestUnnamedPause = Math.max(settings.queueTimeout / 4, 1000);
+    const maxDefaultPause = Math.max(settings.queueTimeout / 4, 1000);
     const onPause = (route: string, duration: number): void => this.#onPause(route, duration);
-    this.rateLimit = rates && new RateLimit({ rates, fleet, longestUnnamedPause, clock, onPause });
+    this.rateLimit = rates && new RateLimit({ rates, redis, maxDefaultPause, clock, onPause });
     this.#owner = {
       rateLimit: this.rateLimit,
       clock,
-      onSent: ({ ticket }) => events.called(ticket.priority),
-      onAnswer: ({ ticket }, status, retryAfter) => this.#onAnswer(ticket, status, retryAfter),
+      onSent: ({ request }) => events.called(request.priority),
+      onResponse: ({ request }, status, retryAfter) => this.#onResponse(request, status, retryAfter),
       onHangUp: (entry, givenAt) => this.#onHangUp(entry, givenAt),
       onRelease: () => this.#onRelease(),
     };
@@ -89,37 +88,37 @@ export class Line {
     return this.#freeConnections > 0;
   }
 
-  /** One more turn would leave nobody short: there is no rate limit, and half of the connections would still be free. */
-  get hasPlenty(): boolean {
+  /** One more permit would leave nobody short: there is no rate limit, and half of the connections would still be free. */
+  get hasSpareCapacity(): boolean {
     return !this.rateLimit && this.#freeConnections - 1 >= this.#options.connections / 2;
   }
 
   /** Normal requests by what they wait for, and background requests. */
   get waiting(): { forConnection: number; forLimit: number; background: number } {
     const { normal, background } = this.#waiters;
-    const ready = this.#lanes.count((route) => !this.rateLimit?.routeWait(route)).normal;
+    const ready = this.#queues.count((route) => !this.rateLimit?.routeWait(route)).normal;
     const slots = this.rateLimit?.quotas.map(({ count, used }) => Math.max(0, count - used)) ?? [];
     const forConnection = this.hasFreeConnection ? 0 : Math.min(ready, ...slots);
     return { forConnection, forLimit: normal.size - forConnection, background: background.size };
   }
 
-  /** Set while the line waits less than it may, because apps have been hanging up. */
-  shortenedFor(priority: Priority): Patience['learned'] {
-    return this.#deadlines.patience[priority].learned;
+  /** Set while the queue waits less than it may, because apps have been hanging up. */
+  shortenedFor(priority: Priority): AdaptiveQueueTimeout['learned'] {
+    return this.#deadlines.timeouts[priority].learned;
   }
 
-  /** A turn at once, if nobody is waiting and nothing has to be waited for. Otherwise, `join`. */
-  turnAtOnce(ticket: Ticket): Turn | undefined {
+  /** A permit at once, if nobody is waiting and nothing has to be waited for. Otherwise, `join`. */
+  tryAcquire(request: PermitRequest): Permit | undefined {
     const { rateLimit } = this;
-    if (this.#lanes.size > 0 || !this.hasFreeConnection || ticket.notBefore !== undefined) return undefined;
-    if (rateLimit && (rateLimit.isShared || rateLimit.waitFor(ticket, NOBODY) > 0)) return undefined;
-    return this.#giveTurn({ ticket, id: ++this.#lastId, joinedAt: this.#options.clock.now() });
+    if (this.#queues.size > 0 || !this.hasFreeConnection || request.notBefore !== undefined) return undefined;
+    if (rateLimit && (rateLimit.isShared || rateLimit.waitFor(request, NONE_AHEAD) > 0)) return undefined;
+    return this.#grant({ request, id: ++this.#lastId, joinedAt: this.#options.clock.now() });
   }
 
-  join(ticket: Ticket): Place {
-    const waiter: Waiter = { ticket, id: ++this.#lastId, joinedAt: this.#options.clock.now(), end() {} };
-    const waiters = this.#waiters[ticket.priority].add(waiter);
-    const outcome: Place['outcome'] = new Promise((resolve) => {
+  join(request: PermitRequest): PendingPermit {
+    const waiter: Waiter = { request, id: ++this.#lastId, joinedAt: this.#options.clock.now(), end() {} };
+    const waiters = this.#waiters[request.priority].add(waiter);
+    const outcome: PendingPermit['outcome'] = new Promise((resolve) => {
       waiter.end = resolve;
     });
     this.#review(waiter);
@@ -128,7 +127,7 @@ export class Line {
       get isWaiting() {
         return waiters.has(waiter);
       },
-      leave: () => this.#sendAway(waiter, undefined),
+      leave: () => this.#dismiss(waiter, undefined),
     };
   }
 
@@ -142,73 +141,73 @@ export class Line {
   stop(): void {
     this.#freeConnections = Number.NEGATIVE_INFINITY;
     this.closeBy(Number.NEGATIVE_INFINITY);
-    this.#cancelNap?.();
+    this.#cancelWakeUp?.();
   }
 
-  /** Gives turns until the first in line has to wait. */
+  /** Gives permits until the first in the queue has to wait. */
   #serve(): void {
     const { rateLimit } = this;
-    this.#cancelNap?.();
+    this.#cancelWakeUp?.();
     while (!this.#asking && this.hasFreeConnection) {
       const { first, pauseEndsIn } = this.#next();
-      if (!first) return void this.#nap(pauseEndsIn);
-      const wait = rateLimit?.waitFor(first.ticket, NOBODY) ?? 0;
-      if (rateLimit?.isShared) return void this.#serveFromFleet(first, wait, rateLimit);
+      if (!first) return void this.#wakeUpIn(pauseEndsIn);
+      const wait = rateLimit?.waitFor(first.request, NONE_AHEAD) ?? 0;
+      if (rateLimit?.isShared) return void this.#serveFromRedis(first, wait, rateLimit);
       const refusal = this.#refusalOf(first, wait);
-      if (wait > 0 && !refusal) return void this.#nap(Math.min(wait, pauseEndsIn));
+      if (wait > 0 && !refusal) return void this.#wakeUpIn(Math.min(wait, pauseEndsIn));
       this.#remove(first);
-      first.end(refusal ?? this.#giveTurn(first));
+      first.end(refusal ?? this.#grant(first));
     }
   }
 
-  /** Redis is asked also while the own count says to wait, as that keeps this replica's places in the fleet's line. */
-  async #serveFromFleet(asked: Waiter, ownWait: number, rateLimit: RateLimit): Promise<void> {
+  /** Redis is asked also while the own count says to wait, as that keeps this replica's places in the shared queue. */
+  async #serveFromRedis(asked: Waiter, ownWait: number, rateLimit: RateLimit): Promise<void> {
     this.#asking = asked;
     this.#toList.delete(asked);
-    const wait = Math.max(ownWait, await rateLimit.askFleet(asked, { takeSlot: ownWait === 0 }));
+    const wait = Math.max(ownWait, await rateLimit.askRedis(asked, { takeSlot: ownWait === 0 }));
     this.#asking = undefined;
     const refusal = this.#refusalOf(asked, wait);
     const { first, pauseEndsIn } = this.#next();
-    if (refusal) this.#sendAway(asked, refusal);
+    if (refusal) this.#dismiss(asked, refusal);
     // While Redis was asked, it may have left, or been passed by another, or its route may have been paused.
-    else if (first !== asked) rateLimit.leaveFleet(asked);
+    else if (first !== asked) rateLimit.leaveRedis(asked);
     else if (wait > 0) {
-      this.#listInFleet(rateLimit);
-      return this.#nap(Math.min(wait, pauseEndsIn, LONGEST_NAP));
+      this.#listInRedis(rateLimit);
+      return this.#wakeUpIn(Math.min(wait, pauseEndsIn, MAX_POLL_INTERVAL));
     } else {
       this.#remove(asked);
-      asked.end(this.#giveTurn(asked));
+      asked.end(this.#grant(asked));
     }
     this.#serve();
   }
 
   /**
-   * Gives those behind the first their places in the fleet's line, and refuses those that it makes too late. While this
+   * Gives those behind the first their places in the shared queue, and refuses those that it makes too late. While this
    * replica is held up by something else than the limit, they could not use a slot, and would only block other replicas.
    */
-  #listInFleet(rateLimit: RateLimit): void {
+  #listInRedis(rateLimit: RateLimit): void {
     for (const waiter of this.#toList) {
-      void rateLimit.askFleet(waiter, { takeSlot: false }).then((wait) => {
+      void rateLimit.askRedis(waiter, { takeSlot: false }).then((wait) => {
         const refusal = this.#refusalOf(waiter, wait);
-        if (refusal) this.#sendAway(waiter, refusal);
+        if (refusal) this.#dismiss(waiter, refusal);
       });
     }
     this.#toList.clear();
   }
 
-  /** The first in line whose route is open, and how soon the route of one before it opens. */
+  /** The first in the queue whose route is open, and how soon the route of one before it opens. */
   #next(): { first?: Waiter; pauseEndsIn: number } {
-    let pauseEndsIn = NEVER;
-    for (const first of this.#lanes.heads()) {
-      const pause = this.rateLimit?.routeWait(first.ticket.route);
+    let pauseEndsIn = Number.POSITIVE_INFINITY;
+    for (const first of this.#queues.heads()) {
+      const pause = this.rateLimit?.routeWait(first.request.route);
       if (!pause) return { first, pauseEndsIn };
       pauseEndsIn = Math.min(pauseEndsIn, pause);
     }
     return { pauseEndsIn };
   }
 
-  #nap(time: number): void {
-    if (time < NEVER) this.#cancelNap = this.#options.clock.after(time, () => this.#serve());
+  #wakeUpIn(time: number): void {
+    if (time < Number.POSITIVE_INFINITY) this.#cancelWakeUp = this.#options.clock.after(time, () => this.#serve());
   }
 
   /**
@@ -217,26 +216,26 @@ export class Line {
    */
   #review(waiter: Waiter): void {
     const now = this.#options.clock.now();
-    const heldFor = (waiter.ticket.notBefore ?? 0) - now;
-    if (this.#isWaiting(waiter) && heldFor <= 0) this.#enterLane(waiter);
+    const heldFor = (waiter.request.notBefore ?? 0) - now;
+    if (this.#isWaiting(waiter) && heldFor <= 0) this.#makeEligible(waiter);
     if (!this.#isWaiting(waiter)) return;
 
     const refusal =
       this.#refusalOf(waiter, Math.max(heldFor, this.#expectedWait(waiter, now))) ??
       (this.hasFreeConnection ? undefined : this.#deadlines.refuseBusy(waiter));
-    if (refusal) return void this.#sendAway(waiter, refusal);
+    if (refusal) return void this.#dismiss(waiter, refusal);
     this.#reviewLater(waiter, now);
   }
 
-  #enterLane(waiter: Waiter): void {
-    this.#lanes.add(waiter);
+  #makeEligible(waiter: Waiter): void {
+    this.#queues.add(waiter);
     if (this.rateLimit?.isShared && waiter !== this.#asking) this.#toList.add(waiter);
     this.#serve();
   }
 
   #reviewLater(waiter: Waiter, now: number): void {
-    // After a pause it has to be listed in the fleet's line again.
-    const pauseEnd = this.rateLimit?.isShared ? this.rateLimit.pausedUntil(waiter.ticket.route) : now;
+    // After a pause it has to be listed in the shared queue again.
+    const pauseEnd = this.rateLimit?.isShared ? this.rateLimit.pausedUntil(waiter.request.route) : now;
     const times = [...this.#deadlines.timesOf(waiter), pauseEnd].filter((time) => time > now);
     const delay = times.length > 0 ? Math.min(...times) - now : OVERDUE_REVIEW;
     waiter.cancelTimer?.();
@@ -247,51 +246,51 @@ export class Line {
   #expectedWait(waiter: Waiter, now: number): number {
     const { rateLimit } = this;
     if (!rateLimit) return 0;
-    const { ticket, joinedAt } = waiter;
+    const { request, joinedAt } = waiter;
     // Past its deadline and with every connection busy, it is the connections that hold up those ahead.
-    const isOverdue = now >= Math.max(ticket.deadline, joinedAt + NOTABLE_WAIT);
-    if (isOverdue && !this.hasFreeConnection) return rateLimit.waitFor(ticket, NOBODY);
-    const ownPause = rateLimit.routeWait(ticket.route);
-    const isOpenInTime = (route: string): boolean => route === ticket.route || rateLimit.routeWait(route) <= ownPause;
-    return rateLimit.waitFor(ticket, this.#lanes.count(isOpenInTime, waiter));
+    const isOverdue = now >= Math.max(request.deadline, joinedAt + NOTABLE_WAIT);
+    if (isOverdue && !this.hasFreeConnection) return rateLimit.waitFor(request, NONE_AHEAD);
+    const ownPause = rateLimit.routeWait(request.route);
+    const isOpenInTime = (route: string): boolean => route === request.route || rateLimit.routeWait(route) <= ownPause;
+    return rateLimit.waitFor(request, this.#queues.count(isOpenInTime, waiter));
   }
 
   #refusalOf(waiter: Waiter, wait: number): Problem | undefined {
     if (!this.#isWaiting(waiter)) return undefined;
-    return this.#deadlines.refuseWait(waiter, wait, this.rateLimit?.routeWait(waiter.ticket.route) ?? 0);
+    return this.#deadlines.refuseWait(waiter, wait, this.rateLimit?.routeWait(waiter.request.route) ?? 0);
   }
 
-  #giveTurn(entry: Entry): Turn {
+  #grant(entry: QueueEntry): Permit {
     const { clock, events } = this.#options;
     const now = clock.now();
     this.#freeConnections--;
     this.#deadlines.movedAt = now;
     if (this.rateLimit) {
       this.rateLimit.take(entry);
-      events.turn(entry.ticket.priority, now - entry.ticket.arrivedAt);
+      events.permit(entry.request.priority, now - entry.request.arrivedAt);
       if (now - entry.joinedAt >= NOTABLE_WAIT) this.lastWait = { endedAt: now, took: now - entry.joinedAt };
     }
-    return new Turn(entry, now, this.#owner);
+    return new Permit(entry, now, this.#owner);
   }
 
-  #sendAway(waiter: Waiter, refusal: Problem | undefined): void {
+  #dismiss(waiter: Waiter, refusal: Problem | undefined): void {
     if (!this.#isWaiting(waiter)) return;
     const wasFirst = this.#next().first === waiter;
     this.#remove(waiter);
-    this.rateLimit?.leaveFleet(waiter);
+    this.rateLimit?.leaveRedis(waiter);
     waiter.end(refusal);
     if (wasFirst) this.#serve();
   }
 
   #remove(waiter: Waiter): void {
-    this.#waiters[waiter.ticket.priority].delete(waiter);
-    this.#lanes.remove(waiter);
+    this.#waiters[waiter.request.priority].delete(waiter);
+    this.#queues.remove(waiter);
     this.#toList.delete(waiter);
     waiter.cancelTimer?.();
   }
 
   #isWaiting(waiter: Waiter): boolean {
-    return this.#waiters[waiter.ticket.priority].has(waiter);
+    return this.#waiters[waiter.request.priority].has(waiter);
   }
 
   #everyone(): Waiter[] {
@@ -300,33 +299,33 @@ export class Line {
 
   #onRelease(): void {
     this.#freeConnections++;
-    if (this.#lanes.size > 0) this.#serve();
+    if (this.#queues.size > 0) this.#serve();
   }
 
-  #onAnswer(ticket: Ticket, status: number, retryAfter: number | undefined): void {
+  #onResponse(request: PermitRequest, status: number, retryAfter: number | undefined): void {
     const { rateLimit } = this;
     if (!rateLimit) return;
-    this.#deadlines.patience[ticket.priority].answered();
+    this.#deadlines.timeouts[request.priority].responded();
     if (status === 429) {
-      const areOthersWaiting = this.#lanes.heads().some((head) => head.ticket.route === ticket.route);
-      rateLimit.throttled(ticket, retryAfter, areOthersWaiting);
-    } else if (status < 500) rateLimit.served(ticket);
+      const areOthersWaiting = this.#queues.heads().some((head) => head.request.route === request.route);
+      rateLimit.throttled(request, retryAfter, areOthersWaiting);
+    } else if (status < 500) rateLimit.served(request);
   }
 
   #onPause(route: string, duration: number): void {
     this.#options.events.paused(route, duration);
-    for (const waiter of this.#everyone().filter(({ ticket }) => ticket.route === route)) {
-      this.rateLimit?.leaveFleet(waiter);
+    for (const waiter of this.#everyone().filter(({ request }) => request.route === route)) {
+      this.rateLimit?.leaveRedis(waiter);
       this.#review(waiter);
     }
     this.#serve();
   }
 
-  #onHangUp({ ticket, joinedAt }: Entry, givenAt: number): void {
+  #onHangUp({ request, joinedAt }: QueueEntry, givenAt: number): void {
     const { clock, events } = this.#options;
-    const patience = this.#deadlines.patience[ticket.priority];
-    if (!this.rateLimit || !patience.hungUp(givenAt - joinedAt, clock.now() - ticket.arrivedAt)) return;
-    events.appsGaveUp(patience.learned?.longestWait ?? 0);
+    const timeouts = this.#deadlines.timeouts[request.priority];
+    if (!this.rateLimit || !timeouts.hungUp(givenAt - joinedAt, clock.now() - request.arrivedAt)) return;
+    events.appsGaveUp(timeouts.learned?.maxWait ?? 0);
     for (const waiter of this.#everyone()) this.#review(waiter);
   }
 }

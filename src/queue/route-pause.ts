@@ -1,13 +1,13 @@
 import type { Clock } from '../util/clock.ts';
 
 const SECOND = 1000;
-/** The share of the API's own pace that the line keeps to after a pause. */
+/** The share of the API's own pace that the queue keeps to after a pause. */
 const MARGIN = 0.9;
 /** The pace after a pause is kept for the next one, if that begins within this time. */
 const PACE_KEPT_FOR = 60_000;
 
 /**
- * The pause that the API asks for with a 429, for one route. A line that then left all at once would only earn the next
+ * The pause that the API asks for with a 429, for one route. A queue that then left all at once would only earn the next
  * pause. So its calls are spread out at first, at just under the pace that the API accepted before. That pace may have
  * been low by chance, so a pace of two a second, which doubles every second, takes over as soon as it is faster.
  */
@@ -21,7 +21,7 @@ export class RoutePause {
   #since = 0;
   /** How many there were of those when the pause began. */
   #accepted = 0;
-  /** A pause that begins while the line is still slow from the last one must not slow it further. */
+  /** A pause that begins while the queue is still slow from the last one must not slow it further. */
   #earlierPace = 0;
   /** Nor does such a pause set the doubling back, or frequent pauses would keep a pace that was low by chance. */
   #doubledFor = 0;
@@ -50,7 +50,7 @@ export class RoutePause {
   }
 
   /** The pause for a 429 that names none: a second, doubled for each pause in a row. The 429s of one burst are one pause. */
-  nextUnnamed(): number {
+  nextDefault(): number {
     if (this.#clock.now() > this.until) this.#inARow++;
     return SECOND * 2 ** Math.max(0, this.#inARow - 1);
   }

@@ -9,7 +9,7 @@ export interface Rate {
 }
 
 /** Spread over a longer period than this, a short job would take needlessly long. */
-const LONGEST_SPREAD = 60_000;
+const MAX_SPREAD = 60_000;
 /** Timers are late. Background calls may make up for this much, or a fast limit could never be used up. */
 export const CATCH_UP = 20;
 
@@ -20,16 +20,16 @@ export const reserveOf = ({ count }: Rate): number => (count > 1 ? Math.ceil(cou
 
 /** The time between background calls. Slots then come free evenly too, for people who need more than the reserve. */
 export function backgroundGap(rates: Rate[]): number {
-  const spread = rates.filter(({ window }) => window <= LONGEST_SPREAD);
+  const spread = rates.filter(({ window }) => window <= MAX_SPREAD);
   return Math.max(0, ...spread.map((rate) => rate.window / (rate.count - reserveOf(rate))));
 }
 
 /**
  * This replica's own count of calls, as sliding windows: each rate has `count` slots, each free again a window after
- * the API saw its call. Counting from the moment of the turn would not do: a call that has to connect first arrives
+ * the API saw its call. Counting from the moment of the permit would not do: a call that has to connect first arrives
  * later than one on a warm connection, and the API would see the two less than a window apart.
  */
-export class Budget {
+export class SlidingWindowLimiter {
   readonly #rates: Rate[];
   readonly #longest: number;
   readonly #gap: number;

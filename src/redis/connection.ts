@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 import { checkServerIdentity, type PeerCertificate, type SecureContext } from 'node:tls';
 import type { RedisTarget } from '../config/redis-url.ts';
 import type { Address } from '../util/address.ts';
-import type { RedisLoss } from './outage.ts';
+import type { RedisOutage } from './outage.ts';
 
 const CONNECT_TIMEOUT = 1000;
 
@@ -13,7 +13,7 @@ export interface Connection {
   /** Other nodes that can stand in for the one in the URL. */
   peers?: Address[];
   /** Something that works for now, and will not after a failover. */
-  weakness?: RedisLoss;
+  weakness?: RedisOutage;
 }
 
 /** All that it takes to open a connection by way of one node, the seed. */

@@ -7,10 +7,10 @@ import type { Rotating, Secret } from '../util/secret.ts';
 import type { Connection, Dial } from './connection.ts';
 import { openNode } from './open-node.ts';
 import { openSentinel } from './open-sentinel.ts';
-import { describeLoss, GENERAL_ADVICE, type RedisLoss, RedisTrouble } from './outage.ts';
+import { describeOutage, GENERAL_ADVICE, type RedisOutage, RedisUnavailable } from './outage.ts';
 import { type Need, probe } from './probe.ts';
 
-const ANSWER_TIMEOUT = 1000;
+const REPLY_TIMEOUT = 1000;
 /** Finding the master takes up to three connections in a row. */
 const OPEN_TIMEOUT = 2000;
 const RECONNECT_INTERVAL = 1000;
@@ -26,7 +26,7 @@ export interface LinkOptions {
   trust(): SecureContext;
   clock: Clock;
   /** Is called without a loss when sharing starts to work, and with one when it stops or there is new advice. */
-  onChange(loss?: RedisLoss): void;
+  onChange(outage?: RedisOutage): void;
 }
 
 /** Keeps a working connection to Redis. It never throws and never queues: a caller gets a reply soon, or undefined. */
@@ -34,7 +34,7 @@ export class RedisLink {
   /** True while all that is needed of Redis works. Undefined until the first attempt to connect is over. */
   isUp: boolean | undefined;
   /** Why sharing does not work, and since when on the clock's `now()`. */
-  loss: (RedisLoss & { since: number }) | undefined;
+  outage: (RedisOutage & { since: number }) | undefined;
   /** Counts the connections. What was sent on an earlier one may or may not have happened. */
   epoch = 0;
   readonly #options: LinkOptions;
@@ -52,7 +52,7 @@ export class RedisLink {
     this.#options = options;
   }
 
-  get weakness(): RedisLoss | undefined {
+  get weakness(): RedisOutage | undefined {
     return this.#connection?.weakness;
   }
 
@@ -97,17 +97,17 @@ export class RedisLink {
     const peers = this.#peers.splice(0, PEERS_PER_ATTEMPT);
     this.#peers.push(...peers);
 
-    const losses: RedisLoss[] = [];
+    const outages: RedisOutage[] = [];
     for (const seed of [...target.nodes, ...peers]) {
-      const outcome = await this.#open(target, seed).catch(describeLoss);
+      const outcome = await this.#open(target, seed).catch(describeOutage);
       if (this.#stopped) return;
       if ('send' in outcome) return this.#gain(outcome);
       this.#disconnect();
-      losses.push(outcome);
+      outages.push(outcome);
     }
     // The refusal of a node that answered gives better advice than the silence of one that is away.
-    const loss = losses.find(({ advice }) => advice !== GENERAL_ADVICE) ?? losses[0];
-    if (loss) this.#lose(loss);
+    const outage = outages.find(({ advice }) => advice !== GENERAL_ADVICE) ?? outages[0];
+    if (outage) this.#lose(outage);
   }
 
   async #open(target: RedisTarget, seed: Address): Promise<Connection> {
@@ -150,13 +150,13 @@ export class RedisLink {
   }
 
   /** A frozen Redis keeps its connections open, so only a time-out tells. */
-  async #inTime<T>(reply: Promise<T>, limit = ANSWER_TIMEOUT): Promise<T> {
+  async #inTime<T>(reply: Promise<T>, limit = REPLY_TIMEOUT): Promise<T> {
     const { clock } = this.#options;
     // When it was this process that stood still, the reply is waiting in the socket: look once more.
     const result = await within(clock, limit, reply).then((early) =>
       early === undefined ? within(clock, 20, reply) : early,
     );
-    if (result === undefined) throw new RedisTrouble(`no answer within ${limit / 1000}s`);
+    if (result === undefined) throw new RedisUnavailable(`no response within ${limit / 1000}s`);
     return result;
   }
 
@@ -166,7 +166,7 @@ export class RedisLink {
     this.#peers = connection.peers ?? [];
     this.epoch++;
     this.isUp = true;
-    this.loss = undefined;
+    this.outage = undefined;
     this.#adviceGiven.clear();
     this.#probeLater(connection, 1);
     if (!wasUp) this.#options.onChange();
@@ -174,18 +174,18 @@ export class RedisLink {
 
   /** An error may come after its connection has been replaced, and must not end the new one. */
   #break(connection: Connection, error: unknown): void {
-    if (connection === this.#connection) this.#lose(describeLoss(error));
+    if (connection === this.#connection) this.#lose(describeOutage(error));
   }
 
-  #lose(loss: RedisLoss): void {
+  #lose(outage: RedisOutage): void {
     const { clock, onChange } = this.#options;
     this.#disconnect();
     this.isUp = false;
-    this.loss = { ...loss, since: this.loss?.since ?? clock.now() };
+    this.outage = { ...outage, since: this.outage?.since ?? clock.now() };
     this.#cancelTimer = clock.after(RECONNECT_INTERVAL, () => void this.start());
-    if (this.#adviceGiven.has(loss.advice)) return;
-    this.#adviceGiven.add(loss.advice);
-    onChange(loss);
+    if (this.#adviceGiven.has(outage.advice)) return;
+    this.#adviceGiven.add(outage.advice);
+    onChange(outage);
   }
 
   #disconnect(): void {

@@ -1,7 +1,7 @@
 import { createClient, ErrorReply } from '@redis/client';
 import { type Connection, clientOptions, type Dial, loginOf, named } from './connection.ts';
 import { openCluster } from './open-cluster.ts';
-import { describeLoss, RedisTrouble } from './outage.ts';
+import { describeOutage, RedisUnavailable } from './outage.ts';
 
 type Client = Awaited<ReturnType<typeof connect>>;
 
@@ -10,7 +10,7 @@ export async function openNode(dial: Dial): Promise<Connection> {
   const client = await connect(dial);
   const mode = await modeOf(client);
   if (mode === 'sentinel') {
-    throw new RedisTrouble('this is a Sentinel', 'Write LI_REDIS_URL as redis+sentinel://host:port/name.');
+    throw new RedisUnavailable('this is a Sentinel', 'Write LI_REDIS_URL as redis+sentinel://host:port/name.');
   }
   if (mode !== 'cluster') return alone(client.isOpen ? client : await connect(dial), dial);
 
@@ -48,11 +48,11 @@ function alone(client: Client, { onBroken }: Dial): Connection {
 
 /** A cluster that will not list its nodes is still of use for as long as this node has our keys. */
 function withoutMap(node: Connection, refusal: ErrorReply): Connection {
-  const weakness = describeLoss(refusal, ['CLUSTER SLOTS']);
+  const weakness = describeOutage(refusal, ['CLUSTER SLOTS']);
   const send: Connection['send'] = (command, key) =>
     node.send(command, key).catch((error: unknown) => {
       const isElsewhere = error instanceof ErrorReply && /^(MOVED|ASK) /.test(error.message);
-      throw isElsewhere ? new RedisTrouble(weakness.reason, weakness.advice) : error;
+      throw isElsewhere ? new RedisUnavailable(weakness.reason, weakness.advice) : error;
     });
   return { send, weakness };
 }

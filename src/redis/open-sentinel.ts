@@ -1,9 +1,9 @@
 import { createSentinel, ErrorReply } from '@redis/client';
 import { type Connection, clientOptions, type Dial, loginOf, named, splitAddress } from './connection.ts';
-import { describeLoss, RedisTrouble } from './outage.ts';
+import { describeOutage, RedisUnavailable } from './outage.ts';
 
 /** A Sentinel wants a login, or another one. */
-class LoginRefused extends RedisTrouble {}
+class LoginRefused extends RedisUnavailable {}
 
 /**
  * Connects to the master that the seed, a Sentinel, names. The URL's login is the master's. Sentinels often have none
@@ -47,11 +47,11 @@ async function open(dial: Dial, name: string, sentinelLogin: ReturnType<typeof l
   });
   await sentinel.connect().catch((error: unknown) => Promise.reject(explain(error, cause)));
 
-  // A Sentinel that goes away is no loss: the master still works, and the library turns to another Sentinel.
+  // A Sentinel that goes away is no outage: the master still works, and the library turns to another Sentinel.
   sentinel.on('client-error', ({ type, error }) => type === 'MASTER' && dial.onBroken(error));
   // A new master may have missed the last writes, so the link has to start afresh. The library can also look too early
   // in a failover and not again, and would then write to the old master until Sentinel demotes that.
-  const onFailover = (): void => dial.onBroken(new RedisTrouble('Sentinel is changing the master'));
+  const onFailover = (): void => dial.onBroken(new RedisUnavailable('Sentinel is changing the master'));
   sentinel.on('topology-change', ({ type }) => type === 'MASTER_CHANGE' && onFailover());
   sentinel.on('error', (error: unknown) => hasNoMaster(error) && onFailover());
 
@@ -74,17 +74,17 @@ function explain(error: unknown, fromSentinel?: unknown): unknown {
   }
   if (said(/No such master/)) {
     const advice = 'The name after the hosts in LI_REDIS_URL must be one that SENTINEL MASTERS lists.';
-    return new RedisTrouble('Sentinel knows no master of that name', advice);
+    return new RedisUnavailable('Sentinel knows no master of that name', advice);
   }
   if (said(/unknown command/)) {
     const advice = "Name the Sentinels' ports in LI_REDIS_URL, or use redis:// for a Redis node.";
-    return new RedisTrouble('this is not a Sentinel', advice);
+    return new RedisUnavailable('this is not a Sentinel', advice);
   }
   if (fromSentinel) {
-    const { reason, advice } = describeLoss(fromSentinel);
-    return new RedisTrouble(`Sentinel: ${reason}`, advice);
+    const { reason, advice } = describeOutage(fromSentinel);
+    return new RedisUnavailable(`Sentinel: ${reason}`, advice);
   }
-  return hasNoMaster(error) ? new RedisTrouble('Sentinel has no working master') : error;
+  return hasNoMaster(error) ? new RedisUnavailable('Sentinel has no working master') : error;
 }
 
 // The library's errors below are known only by their words, so test/e2e/redis-library.test.js provokes each.

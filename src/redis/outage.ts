@@ -2,7 +2,7 @@ import { ConnectionTimeoutError, ErrorReply } from '@redis/client';
 import { codeOf } from '../util/error-code.ts';
 
 /** Why replicas cannot share, and what to do about it. */
-export interface RedisLoss {
+export interface RedisOutage {
   reason: string;
   advice: string;
 }
@@ -12,12 +12,12 @@ export const GENERAL_ADVICE =
   'Check Redis, LI_REDIS_URL and, for rediss://, LI_CA_FILE, LI_REDIS_CERT_FILE and LI_REDIS_KEY_FILE.';
 
 /** A loss that has already been put into words. */
-export class RedisTrouble extends Error {
-  readonly loss: RedisLoss;
+export class RedisUnavailable extends Error {
+  readonly outage: RedisOutage;
 
   constructor(reason: string, advice = GENERAL_ADVICE) {
     super(reason);
-    this.loss = { reason, advice };
+    this.outage = { reason, advice };
   }
 }
 
@@ -56,8 +56,8 @@ const FORBIDDEN = /^NOPERM|ACL failure|user executing the script/;
 const UNKNOWN = /unknown (redis |sub)?command|not allowed from script/i;
 
 /** `commands` are those that met the error, where that is known. Redis's own text is never used: it may quote data. */
-export function describeLoss(error: unknown, commands: string[] = []): RedisLoss {
-  if (error instanceof RedisTrouble) return error.loss;
+export function describeOutage(error: unknown, commands: string[] = []): RedisOutage {
+  if (error instanceof RedisUnavailable) return error.outage;
   if (!(error instanceof ErrorReply)) return describeFault(error);
 
   // The patterns below are quadratic in a long text.
@@ -80,7 +80,7 @@ export function describeLoss(error: unknown, commands: string[] = []): RedisLoss
   return { reason: names.length > 0 ? `${word} for ${list}` : word, advice: GENERAL_ADVICE };
 }
 
-function describeFault(error: unknown): RedisLoss {
+function describeFault(error: unknown): RedisOutage {
   // The library's own errors have no code.
   const code = codeOf(error).replace(/^Error$/, 'connection closed');
   const reason = error instanceof ConnectionTimeoutError ? 'no connection within 1s' : code;

@@ -1,6 +1,6 @@
 import { ErrorReply } from '@redis/client';
 import { CLOCK_TRIAL } from './clock.ts';
-import { describeLoss, RedisTrouble } from './outage.ts';
+import { describeOutage, RedisUnavailable } from './outage.ts';
 
 /** What one part of the sidecar needs of Redis. */
 export interface Need {
@@ -36,7 +36,7 @@ export async function probe(needs: Need[], run: Script, isThorough: boolean): Pr
   if (!refused[0]) return;
   const errorOf = ([, message]: [string, string]): ErrorReply => new ErrorReply(message);
   const first = errorOf(refused[0]);
-  const alike = refused.filter((each) => describeLoss(errorOf(each)).reason === describeLoss(first).reason);
-  const { reason, advice } = describeLoss(first, [...new Set(alike.map(([command]) => command))]);
-  throw new RedisTrouble(reason, advice);
+  const alike = refused.filter((each) => describeOutage(errorOf(each)).reason === describeOutage(first).reason);
+  const { reason, advice } = describeOutage(first, [...new Set(alike.map(([command]) => command))]);
+  throw new RedisUnavailable(reason, advice);
 }

@@ -8,7 +8,7 @@ const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
 
 /** Names and seals Redis records. Only a replica with the same credentials and scope can find or open them. */
-export class Vault {
+export class RecordCipher {
   readonly #key: Buffer;
   readonly #prefix: string;
 

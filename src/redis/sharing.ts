@@ -1,17 +1,17 @@
 import type { AccountSettings, Settings } from '../config/settings.ts';
-import type { FleetBudget } from '../queue/rate-limit.ts';
+import type { SharedLimiter } from '../queue/rate-limit.ts';
 import type { Rate } from '../queue/sliding-window.ts';
 import type { TokenSource } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
 import { tlsContextOf } from '../util/tls-context.ts';
 import { type LinkOptions, RedisLink } from './link.ts';
-import { SharedBudget } from './rate-limiter.ts';
-import { Vault } from './record-cipher.ts';
-import { SharedToken } from './token-source.ts';
+import { RedisRateLimiter } from './rate-limiter.ts';
+import { RecordCipher } from './record-cipher.ts';
+import { RedisTokenSource } from './token-source.ts';
 import { TokenStore } from './token-store.ts';
 
 /** What replicas share through Redis. This folder is loaded only when LI_REDIS_URL is set. */
-export class Fleet {
+export class RedisSharing {
   readonly link: RedisLink;
   readonly #clock: Clock;
 
@@ -25,17 +25,17 @@ export class Fleet {
   requireToken(subsite: string, settings: AccountSettings): () => TokenStore {
     // Replicas share a token only if they would ask for the very same one.
     const scope = ['token', settings.tokenUrl.href, subsite.toUpperCase(), settings.tokenParams?.toString() ?? ''];
-    const openStore = (): TokenStore => new TokenStore(this.link, new Vault(settings, scope), this.#clock);
+    const openStore = (): TokenStore => new TokenStore(this.link, new RecordCipher(settings, scope), this.#clock);
     this.link.require(() => openStore().need);
     return openStore;
   }
 
   shareToken(endpoint: TokenSource, subsite: string, settings: AccountSettings): TokenSource {
     const openStore = this.requireToken(subsite, settings);
-    return new SharedToken({ endpoint, openStore, tokenTimeout: settings.tokenTimeout, clock: this.#clock });
+    return new RedisTokenSource({ endpoint, openStore, tokenTimeout: settings.tokenTimeout, clock: this.#clock });
   }
 
-  shareBudget(rates: Rate[], settings: AccountSettings): FleetBudget {
-    return new SharedBudget({ link: this.link, settings, rates, clock: this.#clock });
+  shareRateLimit(rates: Rate[], settings: AccountSettings): SharedLimiter {
+    return new RedisRateLimiter({ link: this.link, settings, rates, clock: this.#clock });
   }
 }

@@ -8,7 +8,7 @@ const POLL_INTERVAL = 100;
 /** A failure stays on record for this long after its wait, so that the next one backs off further. */
 const FAILURE_MEMORY = 60_000;
 
-interface SharedTokenOptions {
+interface RedisTokenSourceOptions {
   endpoint: TokenSource;
   /** Opened for each renewal: the keys follow the secret, which may have changed. */
   openStore(): TokenStore;
@@ -17,12 +17,12 @@ interface SharedTokenOptions {
 }
 
 /** Stands in front of the token endpoint: one replica calls it, and the others adopt the outcome. */
-export class SharedToken implements TokenSource {
-  readonly #options: SharedTokenOptions;
+export class RedisTokenSource implements TokenSource {
+  readonly #options: RedisTokenSourceOptions;
   /** When each token that went through the store was asked for, on Redis's clock. */
   readonly #stamps = new WeakMap<Token, number>();
 
-  constructor(options: SharedTokenOptions) {
+  constructor(options: RedisTokenSourceOptions) {
     this.#options = options;
   }
 
@@ -81,7 +81,7 @@ export class SharedToken implements TokenSource {
       const retryAt = askedAt + (clock.now() - startedAt) + wait;
       const record = { step, cause, advice, streak, retryAt, retryAfter };
       if (await lease.publish('failure', record, retryAt + FAILURE_MEMORY)) {
-        failure.fleetWait = wait;
+        failure.sharedWait = wait;
         throw failure;
       }
       return this.#newerThan(held, await store.look()) ?? Promise.reject(failure);
@@ -108,5 +108,5 @@ export class SharedToken implements TokenSource {
 }
 
 function adoptFailure(record: FailureRecord, now: number): TokenFailure {
-  return Object.assign(new TokenFailure(record), { adopted: true, fleetWait: record.retryAt - now });
+  return Object.assign(new TokenFailure(record), { adopted: true, sharedWait: record.retryAt - now });
 }

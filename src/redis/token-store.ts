@@ -5,7 +5,7 @@ import type { Cancel, Clock } from '../util/clock.ts';
 import { LUA_NOW } from './clock.ts';
 import type { RedisLink } from './link.ts';
 import type { Need } from './probe.ts';
-import type { Vault } from './record-cipher.ts';
+import type { RecordCipher } from './record-cipher.ts';
 
 /** Short, so that a dead holder is soon replaced. A live one keeps extending it. */
 export const LEASE_TIME = 2000;
@@ -75,15 +75,15 @@ export interface Lease {
 /** One token's keys in Redis: the token, the last failure, and the lease on renewing it. */
 export class TokenStore {
   readonly #link: RedisLink;
-  readonly #vault: Vault;
+  readonly #cipher: RecordCipher;
   readonly #clock: Clock;
   readonly #keys: string[];
 
-  constructor(link: RedisLink, vault: Vault, clock: Clock) {
+  constructor(link: RedisLink, cipher: RecordCipher, clock: Clock) {
     this.#link = link;
-    this.#vault = vault;
+    this.#cipher = cipher;
     this.#clock = clock;
-    this.#keys = ['token', 'failure', 'lease', 'scratch'].map((kind) => vault.keyOf(kind));
+    this.#keys = ['token', 'failure', 'lease', 'scratch'].map((kind) => cipher.keyOf(kind));
   }
 
   get need(): Need {
@@ -100,8 +100,8 @@ export class TokenStore {
       now,
       localNow,
       version,
-      token: TokenRecord.safeParse(this.#vault.open('token', token)).data,
-      failure: FailureRecord.safeParse(this.#vault.open('failure', failure)).data,
+      token: TokenRecord.safeParse(this.#cipher.open('token', token)).data,
+      failure: FailureRecord.safeParse(this.#cipher.open('failure', failure)).data,
       isLeased: lease === 1,
     };
   }
@@ -123,7 +123,7 @@ export class TokenStore {
       takenAt,
       publish: async (kind, record, expiresAt) => {
         stopExtending();
-        const outcome = [kind === 'token' ? 1 : 2, this.#vault.seal(kind, record), Math.floor(expiresAt)];
+        const outcome = [kind === 'token' ? 1 : 2, this.#cipher.seal(kind, record), Math.floor(expiresAt)];
         return (await this.#link.run(PUBLISH, this.#keys, [...args, ...outcome])) === 1;
       },
     };

@@ -1,7 +1,7 @@
-import type { TokenKeeper } from '../token/manager.ts';
+import type { TokenManager } from '../token/manager.ts';
 import { type Cancel, type Clock, Signal } from '../util/clock.ts';
-import type { Trouble } from '../util/diagnosis.ts';
-import { isTransient, type Outcome, statusOf, troubleIn } from './outcome.ts';
+import type { Diagnosis } from '../util/diagnosis.ts';
+import { diagnose, isTransient, type Outcome, statusOf } from './outcome.ts';
 import type { TokenTester } from './token-tester.ts';
 
 /** Older evidence says nothing about the API's present state. */
@@ -12,10 +12,9 @@ const CALM = 2000;
 const TEST_AGAIN_AFTER = 60_000;
 /** Failures that span this long, with nothing served between them, are more than one broken request in a crowd. */
 const OUTAGE = 200;
-const NEVER = Number.NEGATIVE_INFINITY;
 
 /** The subsite that made a call, which can make a test call. */
-type Caller = { keeper: TokenKeeper; tester: TokenTester };
+type Caller = { tokenManager: TokenManager; tester: TokenTester };
 
 /** Calls in a row of which none was served. */
 interface FailureStreak {
@@ -25,7 +24,7 @@ interface FailureStreak {
   retriedSince: number | undefined;
   last: Outcome;
   lastAt: number;
-  /** From the answer to the test call. The app's own answers are not read. */
+  /** From the response to the test call. The app's own responses are not read. */
   errorId?: string;
 }
 
@@ -36,23 +35,23 @@ type Health =
   | { is: 'failing'; streak: FailureStreak; foundAt: number }
   | { is: 'stopped' };
 
-type HealthEvents = { troubleBegan(trouble: Trouble): void; troubleEnded(duration: number): void };
+type HealthEvents = { failuresBegan(diagnosis: Diagnosis): void; failuresEnded(duration: number): void };
 
 /** The one answer to "is it the API?". Failing fast, the status page, the metrics and the log all go by it. */
 export class ApiHealth {
-  servedAt = NEVER;
-  failedAt = NEVER;
+  servedAt = Number.NEGATIVE_INFINITY;
+  failedAt = Number.NEGATIVE_INFINITY;
   /** The latest failure. */
-  trouble: Trouble | undefined;
+  diagnosis: Diagnosis | undefined;
   /** Set from the second failure in a row until all is calm again. */
-  troubleSince: number | undefined;
+  failingSince: number | undefined;
 
   readonly #window: number;
   readonly #clock: Clock;
   readonly #events: HealthEvents;
   readonly #served = new Signal();
   #health: Health = { is: 'well' };
-  #testedAt = NEVER;
+  #testedAt = Number.NEGATIVE_INFINITY;
   /** What is planned in the present state: a verdict on the streak, or the news that the trouble is over. */
   #cancelPlan: Cancel | undefined;
 
@@ -68,10 +67,10 @@ export class ApiHealth {
     return now - this.servedAt < RECENT ? 'ok' : 'unknown';
   }
 
-  /** It is failing, and retries have not helped for a whole window. Whether refusals last is for `TokenJudge` to say. */
+  /** It is failing, and retries have not helped for a whole window. Whether refusals last is for `TokenValidity` to say. */
   get hasOutlastedWindow(): boolean {
     const { retriedSince = Number.POSITIVE_INFINITY } = this.#streak ?? {};
-    return this.state === 'failing' && !this.trouble?.isRefusal && this.failedAt - retriedSince >= this.#window;
+    return this.state === 'failing' && !this.diagnosis?.isRefusal && this.failedAt - retriedSince >= this.#window;
   }
 
   get #streak(): FailureStreak | undefined {
@@ -93,7 +92,7 @@ export class ApiHealth {
 
   failed(outcome: Outcome, caller?: Caller): void {
     const health = this.#health;
-    if (!troubleIn(outcome) || health.is === 'stopped') return;
+    if (!diagnose(outcome) || health.is === 'stopped') return;
     const now = this.#clock.now();
     const since = (outcome.kind === 'failed' && outcome.silentSince) || now;
     const streak = this.#streak ?? { since, retriedSince: undefined, last: outcome, lastAt: now };
@@ -102,9 +101,10 @@ export class ApiHealth {
     if (isTransient(outcome) || statusOf(outcome) === 429) streak.retriedSince ??= now;
     Object.assign(streak, { last: outcome, lastAt: now });
     // A 403 is most often about one document, so it is not mentioned until the test call has met it too.
-    const foundAt = this.#health.is === 'failing' ? this.#health.foundAt : NEVER;
+    const foundAt = this.#health.is === 'failing' ? this.#health.foundAt : Number.NEGATIVE_INFINITY;
     const isFirst = health.is === 'well';
-    if (statusOf(outcome) !== 403 || foundAt > NEVER) this.#report(outcome, isFirst ? undefined : streak.since);
+    if (statusOf(outcome) !== 403 || foundAt > Number.NEGATIVE_INFINITY)
+      this.#report(outcome, isFirst ? undefined : streak.since);
 
     if (isFirst || this.#cancelPlan || now < foundAt + TEST_AGAIN_AFTER) return;
     // The second term spares the API where the window is short or off.
@@ -121,17 +121,17 @@ export class ApiHealth {
     this.#health = health;
     this.#cancelPlan?.();
     this.#cancelPlan = undefined;
-    const since = this.troubleSince;
+    const since = this.failingSince;
     if (health.is !== 'well' || since === undefined) return;
     this.#cancelPlan = this.#clock.after(this.failedAt + CALM - this.#clock.now(), () => {
-      this.#events.troubleEnded(this.failedAt - since);
-      this.troubleSince = undefined;
+      this.#events.failuresEnded(this.failedAt - since);
+      this.failingSince = undefined;
     });
   }
 
   /** Nothing was served for a whole window. A test call that is served ends the streak, as any call does. */
   async #reachVerdict(streak: FailureStreak, caller: Caller | undefined): Promise<void> {
-    const token = caller?.keeper.current();
+    const token = caller?.tokenManager.current();
     const mayBeTheRequest = streak.last.kind !== 'not sent' && statusOf(streak.last) !== 429;
     let test: Outcome | undefined;
     if (token && caller?.tester.isUsable && mayBeTheRequest) {
@@ -140,7 +140,7 @@ export class ApiHealth {
     }
     if (this.#streak !== streak) return;
 
-    const failedTest = test && troubleIn(test) ? test : undefined;
+    const failedTest = test && diagnose(test) ? test : undefined;
     // An API that says that the token has been revoked meanwhile is working. A 403 counts only if the test call gets it.
     const isApiWell = failedTest
       ? failedTest.kind === 'refused' && streak.last.kind !== 'refused'
@@ -153,11 +153,11 @@ export class ApiHealth {
   /** `since` is given once it is more than a stray failure. */
   #report(outcome: Outcome, since: number | undefined): void {
     const now = this.#clock.now();
-    if (now - this.failedAt > RECENT) this.troubleSince = undefined;
+    if (now - this.failedAt > RECENT) this.failingSince = undefined;
     this.failedAt = now;
-    this.trouble = troubleIn(outcome, this.#streak?.errorId);
-    if (since === undefined || this.troubleSince !== undefined || !this.trouble) return;
-    this.troubleSince = since;
-    this.#events.troubleBegan(this.trouble);
+    this.diagnosis = diagnose(outcome, this.#streak?.errorId);
+    if (since === undefined || this.failingSince !== undefined || !this.diagnosis) return;
+    this.failingSince = since;
+    this.#events.failuresBegan(this.diagnosis);
   }
 }

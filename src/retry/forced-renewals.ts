@@ -1,4 +1,4 @@
-import type { TokenKeeper } from '../token/manager.ts';
+import type { TokenManager } from '../token/manager.ts';
 import type { Token } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
 import { isServed, type Outcome } from './outcome.ts';
@@ -6,7 +6,7 @@ import { isServed, type Outcome } from './outcome.ts';
 /** The gap between renewals that do not help is a third of the time that they have not, within these bounds. */
 const GAP = { shortest: 2000, longest: 60_000 };
 
-type Options = { keeper: TokenKeeper; window: number; clock: Clock };
+type Options = { tokenManager: TokenManager; window: number; clock: Clock };
 
 /** The logins that refusals cause. They come ever more seldom while they do not help. */
 export class ForcedRenewals {
@@ -38,14 +38,14 @@ export class ForcedRenewals {
 
   replace(refused: Token): Promise<void> {
     if (this.#triedAt < this.#helpedAt) this.#triedAt = this.#options.clock.now();
-    return this.#options.keeper.replace(refused);
+    return this.#options.tokenManager.replace(refused);
   }
 
-  /** One login out of turn, for the first request whose window closes. It serves those behind it as well. */
+  /** One login out of permit, for the first request whose window closes. It serves those behind it as well. */
   lastLogin(): Promise<void> {
     const mayCall = this.#options.clock.now() - this.#lastLoginAt > this.#options.window / 2;
     if (mayCall) this.#lastLoginAt = this.#options.clock.now();
-    return this.#options.keeper.hasten(mayCall);
+    return this.#options.tokenManager.hasten(mayCall);
   }
 
   #hasNotHelped({ askedAt }: Token): boolean {

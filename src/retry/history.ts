@@ -9,9 +9,9 @@ export const RETRY_REASONS = [
   'previous_token',
   'no_token',
 ] as const;
-export const OBSTACLES = ['window', 'budget', 'lasting'] as const;
+export const GIVE_UP_REASONS = ['window', 'budget', 'lasting'] as const;
 export type Reason = (typeof REPLAY_REASONS | typeof RETRY_REASONS)[number];
-export type Obstacle = (typeof OBSTACLES)[number];
+export type GiveUpReason = (typeof GIVE_UP_REASONS)[number];
 
 /** What a request can do after its first attempt. All but the first are waits. */
 export type Act =
@@ -24,9 +24,9 @@ export type Act =
   | 'test call'
   /** A login for a token in place of the refused one. */
   | 'renew'
-  /** The keeper's own next try, while logins fail. */
+  /** The token manager's own next try, while logins fail. */
   | 'await login'
-  /** A login out of turn, as the window closes. */
+  /** A login out of permit, as the window closes. */
   | 'last login';
 
 export interface Step {
@@ -37,12 +37,12 @@ export interface Step {
   isRetry?: true;
   /** The longest that a wait lasts. */
   limit?: number;
-  /** How long a send stands in line at least. */
+  /** How long a send queues at least. */
   delay?: number;
 }
 
 /** The steps that one request has taken since its first attempt. */
-export class History {
+export class RetryHistory {
   readonly steps: Step[] = [];
 
   count(...acts: Act[]): number {

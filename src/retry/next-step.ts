@@ -1,4 +1,4 @@
-import type { Act, History, Obstacle, Reason, Step } from './history.ts';
+import type { Act, GiveUpReason, Reason, RetryHistory, Step } from './history.ts';
 import { isTransient, metStaleConnection, type Outcome } from './outcome.ts';
 import type { RetryState } from './retry-budget.ts';
 import type { Verdict } from './token-validity.ts';
@@ -6,10 +6,10 @@ import type { Verdict } from './token-validity.ts';
 /** So many sends after the first may go without a back-off. */
 const SENDS_AT_ONCE = 4;
 /** The most that one request may cost, besides its first send. A longer window allows more. */
-const BOUNDS: { acts: Act[]; most: number }[] = [
-  { acts: ['send'], most: 10 },
-  { acts: ['test call'], most: 12 },
-  { acts: ['fetch token', 'renew', 'last login'], most: 6 },
+const BOUNDS: { acts: Act[]; max: number }[] = [
+  { acts: ['send'], max: 10 },
+  { acts: ['test call'], max: 12 },
+  { acts: ['fetch token', 'renew', 'last login'], max: 6 },
 ];
 /** Under a rate limit, so many 429s after its first delay a request. Without Retry-After, each delay is twice the last. */
 const THROTTLED = { times: 5, firstDelay: 1000 };
@@ -20,13 +20,13 @@ const BACK_OFF = { first: 300, longest: 1500, shortest: 150 };
 const LAST_MOMENT = 150;
 /** A request does not wait longer than this for a token that may not be needed. */
 const CATCH_UP_TIME = 500;
-/** A token or a turn that was asked for inside the window may still be used for this long after it. */
+/** A token or a permit that was asked for inside the window may still be used for this long after it. */
 export const OVERTIME = 1000;
-const hasOvertimeLeft = ({ timeLeft }: Situation): boolean => timeLeft > -OVERTIME;
+const hasOvertimeLeft = ({ timeLeft }: RetryContext): boolean => timeLeft > -OVERTIME;
 
 /** The request and everything around it, at this moment. */
-export interface Situation {
-  history: History;
+export interface RetryContext {
+  history: RetryHistory;
   isIdempotent: boolean;
   /** False once a part of a body that was too large to keep has been sent. */
   canSendAgain: boolean;
@@ -34,11 +34,11 @@ export interface Situation {
   /** LI_RETRY_TIMEOUT */
   window: number;
   timeLeft: number;
-  /** How long it may still wait for a turn. */
-  timeLeftInLine: number;
+  /** How long it may still wait for a permit. */
+  timeLeftInQueue: number;
   retries: RetryState;
   /** For longer than the window, the API has failed or has refused every token: whichever this request met. */
-  isHopeless: boolean;
+  isLastingOutage: boolean;
   hasNewerToken: boolean;
   logins: { state: 'fine' | 'failing' | 'rejected'; failingFor: number; nextIn: number; mayHasten: boolean };
   refusal?: Refusal;
@@ -48,40 +48,40 @@ export interface Situation {
 
 type Refusal = { verdict: Verdict; hasPreviousToken: boolean; isRenewalDue: boolean };
 
-/** With `answer`, the app gets the last outcome. */
-export type NextStep = Step | { act: 'answer'; gaveUp?: Obstacle };
+/** With `respond`, the app gets the last outcome. */
+export type NextStep = Step | { act: 'respond'; gaveUp?: GiveUpReason };
 
-const ANSWER: NextStep = { act: 'answer' };
-const giveUp = (obstacle: Obstacle): NextStep => ({ act: 'answer', gaveUp: obstacle });
+const RESPOND: NextStep = { act: 'respond' };
+const giveUp = (giveUpReason: GiveUpReason): NextStep => ({ act: 'respond', gaveUp: giveUpReason });
 
 /** When is a request sent again? This file is the whole answer. It only decides: retry-loop.ts acts, and then asks again. */
-export function nextStep(outcome: Outcome, now: Situation): NextStep {
+export function nextStep(outcome: Outcome, now: RetryContext): NextStep {
   const last = now.history.steps.at(-1);
   const step = last?.act === 'back off' ? afterBackOff(last.reason, now) : afterOutcome(outcome, now);
   // Every step passes here, so no rule below can call the vendor in a loop.
   const bound = BOUNDS.find(({ acts }) => acts.some((act) => act === step.act));
   const scale = Math.max(1, now.window / DEFAULT_WINDOW);
-  return bound && now.history.count(...bound.acts) >= bound.most * scale ? giveUp('budget') : step;
+  return bound && now.history.count(...bound.acts) >= bound.max * scale ? giveUp('budget') : step;
 }
 
-function afterOutcome(outcome: Outcome, now: Situation): NextStep {
+function afterOutcome(outcome: Outcome, now: RetryContext): NextStep {
   if (outcome.kind === 'no token') return withoutToken(now);
   if (outcome.kind === 'not sent') return retry('connect', now);
   if (now.refusal) return afterRefusal(now.refusal, now);
 
-  const { status, retryAfter, wasPaced } = outcome.kind === 'answered' ? outcome : {};
+  const { status, retryAfter, wasPaced } = outcome.kind === 'responded' ? outcome : {};
   if (status === 429 && wasPaced) return afterThrottle(retryAfter, now);
   if (status === 429 && retryAfter !== undefined) return retry('throttled', now, retryAfter);
   // From here on, the request may have had an effect.
-  if (!now.isIdempotent) return ANSWER;
+  if (!now.isIdempotent) return RESPOND;
   if (metStaleConnection(outcome) && !now.history.sendsFor('stale_connection')) return replay('stale_connection', now);
-  if (!isTransient(outcome)) return ANSWER;
+  if (!isTransient(outcome)) return RESPOND;
   return retry(outcome.kind === 'reset' || status === 408 ? 'reset' : 'unavailable', now, retryAfter);
 }
 
 /**
  * The rule for a 401, which may mean a dead token or a document outside the subscription. The request has had no
- * effect, so its method does not matter. The verdict comes from `TokenJudge.verdictOn`.
+ * effect, so its method does not matter. The verdict comes from `TokenValidity.verdictOn`.
  *
  * 1. If a newer token is in hand or on its way, send the request again with that.
  * 2. Until a renewal has once failed to help, renew without a test call, and so skip step 3. With Redis, or while
@@ -92,7 +92,7 @@ function afterOutcome(outcome: Outcome, now: Situation): NextStep {
  * 5. Otherwise renew, ever more seldom, and retry until the window closes. Unless a test call has shown that the token
  *    is dead, a request that has been replayed gets no further token.
  */
-function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now: Situation): NextStep {
+function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now: RetryContext): NextStep {
   const { history, logins } = now;
 
   // Step 1. Also with a newer token in hand, a login in flight may be about to cancel that.
@@ -100,7 +100,7 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   if (now.hasNewerToken) return replay('unauthorized', now);
 
   // Steps 2 and 3. The verdict 'test skipped' is none of these.
-  if (verdict === 'served before and after') return ANSWER;
+  if (verdict === 'served before and after') return RESPOND;
   if (verdict === 'served only after') return replay('unauthorized', now);
   if (verdict === 'test needed') return { act: 'test call' };
 
@@ -117,54 +117,54 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
     // The first renewal may take as long as a login does, also with retries off.
     return { act: 'renew', limit: isFirstRefusal ? undefined : Math.max(now.timeLeft, OVERTIME) };
   }
-  if (now.window === 0 || !now.canSendAgain || logins.state === 'rejected') return ANSWER;
+  if (now.window === 0 || !now.canSendAgain || logins.state === 'rejected') return RESPOND;
   if (logins.state === 'failing' && (isDead || isRenewalDue)) return awaitLogin(now);
-  if (!isDead) return ANSWER;
-  return again.act === 'answer' && again.gaveUp === 'window' ? lastLogin(now) : again;
+  if (!isDead) return RESPOND;
+  return again.act === 'respond' && again.gaveUp === 'window' ? lastLogin(now) : again;
 }
 
-/** The first 429 has paused the route, and the request waits for that in line. A further one delays this request alone. */
-function afterThrottle(retryAfter: number | undefined, now: Situation): NextStep {
+/** The first 429 has paused the route, and the request waits for that in the queue. A further one delays this request alone. */
+function afterThrottle(retryAfter: number | undefined, now: RetryContext): NextStep {
   const earlier = now.history.sendsFor('rate_limited');
-  if (!now.canSendAgain) return ANSWER;
+  if (!now.canSendAgain) return RESPOND;
   if (earlier > THROTTLED.times) return giveUp('budget');
   if (earlier === 0) return { act: 'send', reason: 'rate_limited' };
   // A delay that nobody asked for is shortened to fit, so that it does not cost the request its last try.
-  const fits = Math.max(0.75 * now.timeLeftInLine, THROTTLED.firstDelay);
+  const fits = Math.max(0.75 * now.timeLeftInQueue, THROTTLED.firstDelay);
   const delay = retryAfter ?? Math.min(THROTTLED.firstDelay * 2 ** (earlier - 1), fits);
   return { act: 'send', reason: 'rate_limited', delay };
 }
 
-function maySendAtOnce({ history, canSendAgain }: Situation): boolean {
+function maySendAtOnce({ history, canSendAgain }: RetryContext): boolean {
   const atOnce = history.steps.filter(({ act, isRetry }) => act === 'send' && !isRetry).length;
   return canSendAgain && atOnce - history.sendsFor('rate_limited') < SENDS_AT_ONCE;
 }
 
 /** Sends at once, also past the window, a few times. After that it is a retry like any other, with the shortest back-off. */
-function replay(reason: Reason, now: Situation): NextStep {
+function replay(reason: Reason, now: RetryContext): NextStep {
   if (maySendAtOnce(now)) return { act: 'send', reason };
   return backOff(reason, now.timeLeft > BACK_OFF.shortest - OVERTIME ? BACK_OFF.shortest : undefined, now);
 }
 
-function retry(reason: Reason | undefined, now: Situation, retryAfter = 0): NextStep {
+function retry(reason: Reason | undefined, now: RetryContext, retryAfter = 0): NextStep {
   return backOff(reason, nextBackOff(now.history.count('back off'), retryAfter, now.timeLeft, now.random), now);
 }
 
 /** Begins a retry, if the retry budget allows one. `limit` is undefined when no back-off fits in the window. */
-function backOff(reason: Reason | undefined, limit: number | undefined, now: Situation): NextStep {
-  if (now.window === 0 || !now.canSendAgain) return ANSWER;
-  if (now.isHopeless) return giveUp('lasting');
+function backOff(reason: Reason | undefined, limit: number | undefined, now: RetryContext): NextStep {
+  if (now.window === 0 || !now.canSendAgain) return RESPOND;
+  if (now.isLastingOutage) return giveUp('lasting');
   if (now.retries === 'spent') return giveUp('budget');
   return limit === undefined ? giveUp('window') : { act: 'back off', reason, limit };
 }
 
-function afterBackOff(reason: Reason | undefined, now: Situation): NextStep {
+function afterBackOff(reason: Reason | undefined, now: RetryContext): NextStep {
   const send: NextStep = { act: 'send', reason, isRetry: true };
   if (now.retries === 'free') return send;
   // The retries of others tell what this one would. So it backs off again, unless they may need its connection.
   const again = retry(reason, now);
   if (again.act === 'back off') return now.blocksConnection ? send : again;
-  return now.retries === 'others are trying' && !now.isHopeless ? send : again;
+  return now.retries === 'others are trying' && !now.isLastingOutage ? send : again;
 }
 
 /**
@@ -180,21 +180,21 @@ export function nextBackOff(earlier: number, retryAfter: number, timeLeft: numbe
   return wanted + BACK_OFF.first < longest ? wanted : longest;
 }
 
-function withoutToken(now: Situation): NextStep {
+function withoutToken(now: RetryContext): NextStep {
   if (now.hasNewerToken) return { act: 'send' };
   if (now.logins.state === 'failing' && now.window > 0) return awaitLogin(now);
-  return now.history.hasJustDone('fetch token') ? ANSWER : { act: 'fetch token' };
+  return now.history.hasJustDone('fetch token') ? RESPOND : { act: 'fetch token' };
 }
 
 /** Logins are failing. */
-function awaitLogin(now: Situation): NextStep {
+function awaitLogin(now: RetryContext): NextStep {
   const { logins, timeLeft } = now;
   if (logins.failingFor > now.window) return giveUp('lasting');
   if (logins.nextIn >= timeLeft && !logins.mayHasten) return giveUp('window');
   return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(now);
 }
 
-function lastLogin(now: Situation): NextStep {
+function lastLogin(now: RetryContext): NextStep {
   if (now.history.count('last login') || !hasOvertimeLeft(now)) return giveUp('window');
   return { act: 'last login', limit: OVERTIME };
 }

@@ -1,31 +1,31 @@
 import type { Token } from '../token/token.ts';
-import { LOWER_THE_LIMIT, type Trouble, VENDORS_FAULT } from '../util/diagnosis.ts';
+import { type Diagnosis, LOWER_THE_LIMIT, VENDORS_FAULT } from '../util/diagnosis.ts';
 
-export interface Answer {
+export interface ResponseOutcome {
   /** `refused`: the status is one that stands for a dead token. It may stand for a closed document too. */
-  kind: 'answered' | 'refused';
+  kind: 'responded' | 'refused';
   token: Token;
   status: number;
   retryAfter: number | undefined;
   /** The call was made under LI_RATE_LIMIT. */
   wasPaced: boolean;
   sentAt: number;
-  answeredAt: number;
+  respondedAt: number;
   /** How long the API took to begin it, not counting a slow upload. */
   took: number;
-  /** `ErrorId …`, if a test call's answer has one. */
+  /** `ErrorId …`, if a test call's response has one. */
   errorId?: string;
 }
 
 /** How one call to the API ended. */
 export type Outcome =
-  | Answer
+  | ResponseOutcome
   /** DNS, the connection or the handshake failed. */
-  | { kind: 'not sent'; trouble: Trouble }
+  | { kind: 'not sent'; diagnosis: Diagnosis }
   /** The connection ended before anything reached the app. It `isStale` if it had been idle before. */
-  | { kind: 'reset'; trouble: Trouble; isStale: boolean }
-  /** A second try would not help: silence, a certificate that does not verify, or an answer that is not HTTP. */
-  | { kind: 'failed'; trouble: Trouble; silentSince?: number }
+  | { kind: 'reset'; diagnosis: Diagnosis; isStale: boolean }
+  /** A second try would not help: silence, a certificate that does not verify, or a response that is not HTTP. */
+  | { kind: 'failed'; diagnosis: Diagnosis; silentSince?: number }
   | { kind: 'no token' }
   /** The fault is not the API's. */
   | { kind: 'abandoned' };
@@ -35,13 +35,13 @@ const FROM_A_GATEWAY = [403, 408, 429];
 /** 520 to 524 are a CDN's words for 502 to 504. */
 const PASSING = [408, 502, 503, 504, 520, 521, 522, 523, 524];
 
-/** An answer that the API's own logic gave, after it had checked the token. */
-export function isServed(outcome: Outcome): outcome is Answer & { kind: 'answered' } {
-  return outcome.kind === 'answered' && outcome.status < 500 && !FROM_A_GATEWAY.includes(outcome.status);
+/** A response that the API's own logic gave, after it had checked the token. */
+export function isServed(outcome: Outcome): outcome is ResponseOutcome & { kind: 'responded' } {
+  return outcome.kind === 'responded' && outcome.status < 500 && !FROM_A_GATEWAY.includes(outcome.status);
 }
 
-/** 0 without an answer, and for a refusal. */
-export const statusOf = (outcome: Outcome): number => (outcome.kind === 'answered' ? outcome.status : 0);
+/** 0 without a response, and for a refusal. */
+export const statusOf = (outcome: Outcome): number => (outcome.kind === 'responded' ? outcome.status : 0);
 
 /** A failure of the kind that is often over a moment later. */
 export function isTransient(outcome: Outcome): boolean {
@@ -51,7 +51,7 @@ export function isTransient(outcome: Outcome): boolean {
 /** The server closed or gave up a connection that had been idle, so it most likely never read the request. */
 export function metStaleConnection(outcome: Outcome): boolean {
   if (outcome.kind === 'reset') return outcome.isStale;
-  return outcome.kind === 'answered' && outcome.status === 408 && !outcome.retryAfter;
+  return outcome.kind === 'responded' && outcome.status === 408 && !outcome.retryAfter;
 }
 
 const ADVICE: Record<number, string> = {
@@ -60,15 +60,15 @@ const ADVICE: Record<number, string> = {
 };
 
 /** Undefined where the API did nothing wrong. It may close an idle connection at any time. */
-export function troubleIn(outcome: Outcome, errorId?: string): Trouble | undefined {
-  if ('trouble' in outcome) return outcome.kind === 'reset' && outcome.isStale ? undefined : outcome.trouble;
+export function diagnose(outcome: Outcome, errorId?: string): Diagnosis | undefined {
+  if ('diagnosis' in outcome) return outcome.kind === 'reset' && outcome.isStale ? undefined : outcome.diagnosis;
   if (!('status' in outcome) || isServed(outcome)) return undefined;
   const { kind, status, wasPaced } = outcome;
   const advice = status === 429 && wasPaced ? LOWER_THE_LIMIT : (ADVICE[status] ?? VENDORS_FAULT);
-  if (kind === 'answered' && errorId && advice === VENDORS_FAULT) {
+  if (kind === 'responded' && errorId && advice === VENDORS_FAULT) {
     return { cause: `The API answers ${status}.`, advice: `${advice.slice(0, -1)}, and name its ${errorId}.` };
   }
-  if (kind === 'answered') return { cause: `The API answers ${status}.`, advice };
+  if (kind === 'responded') return { cause: `The API answers ${status}.`, advice };
   return {
     cause: `The API refuses the token with ${status}, and a new one does not help.`,
     advice: 'Check LI_SUBSITE and the subscription, which must cover LI_TEST_PATH. If so, tell Legal Intelligence.',

@@ -1,14 +1,14 @@
 import type { Token } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
-import { type Answer, isServed, type Outcome } from './outcome.ts';
+import { isServed, type Outcome, type ResponseOutcome } from './outcome.ts';
 
 /** A path that keeps failing is checked again after half the time that it has been doing so, within these bounds. */
 const CHECK_GAP = { shortest: 500, longest: 60_000 };
 /** Trouble at the vendor that is shorter than this must not make the path count as useless. */
-const PATIENCE = 6000;
+const GRACE_PERIOD = 6000;
 
 export interface TesterOptions {
-  /** Undefined when LI_TEST_PATH is off. In the line, it stands where a request of that arrival would. */
+  /** Undefined when LI_TEST_PATH is off. In the queue, it stands where a request of that arrival would. */
   call: ((token: Token, arrivedAt: number) => Promise<Outcome>) | undefined;
   clock: Clock;
   onOutcome(outcome: Outcome): void;
@@ -49,7 +49,7 @@ export class TokenTester {
    * A request was served. If the last test call failed, the path itself may be at fault, and this is the moment to
    * see. Waiting for the next refusal would not do: by then, the token may really be dead again.
    */
-  checkPath({ token, sentAt }: Answer): void {
+  checkPath({ token, sentAt }: ResponseOutcome): void {
     if (!this.last || isGood(this.last.outcome)) return;
     const checkAt = 'checkAt' in this.#path ? this.#path.checkAt : 0;
     if (sentAt >= Math.max(this.last.endedAt, checkAt)) void this.test(token, sentAt, true);
@@ -75,6 +75,6 @@ function pathAfter(path: Path, { outcome, endedAt }: Test, isCheck: boolean): Pa
   const checkAt = endedAt + Math.min((endedAt - since) / 2 + CHECK_GAP.shortest, CHECK_GAP.longest);
   // A redirect, or a status such as 401, 403 or 404, is about the path. The others may be a passing fault.
   const isPlainlyWrong = path.state === 'untried' && 'status' in outcome && outcome.status < 408;
-  const isUseless = path.state === 'useless' || isPlainlyWrong || endedAt - since >= PATIENCE;
+  const isUseless = path.state === 'useless' || isPlainlyWrong || endedAt - since >= GRACE_PERIOD;
   return { state: isUseless ? 'useless' : 'doubted', since, checkAt };
 }

@@ -1,8 +1,8 @@
-import type { TokenKeeper } from '../token/manager.ts';
+import type { TokenManager } from '../token/manager.ts';
 import type { Token } from '../token/token.ts';
 import type { ApiHealth } from './api-health.ts';
 import { ForcedRenewals } from './forced-renewals.ts';
-import { type Answer, isServed, isTransient, type Outcome, statusOf } from './outcome.ts';
+import { isServed, isTransient, type Outcome, type ResponseOutcome, statusOf } from './outcome.ts';
 import { isGood, type TesterOptions, TokenTester } from './token-tester.ts';
 
 /** For this long, a new token may not have reached all of the vendor's servers. */
@@ -11,7 +11,6 @@ const NEW_TOKEN_AGE = 10_000;
 const REFUSAL_STANDS_FOR = 500;
 /** Logins count as failing once they have done so for this long. */
 const LOGIN_HICCUP = 500;
-const NEVER = Number.NEGATIVE_INFINITY;
 
 /** What is known of a token around the moment of a refusal. `afterRefusal` in next-step.ts acts on it. */
 export type Verdict =
@@ -21,12 +20,12 @@ export type Verdict =
   | 'test needed'
   | 'test refused'
   | 'test met an outage'
-  /** It got no answer that tells, or there is no test path that works. */
+  /** It got no response that tells, or there is no test path that works. */
   | 'test showed nothing';
 
 /** What the API has shown of one token. */
 interface TokenEvidence {
-  /** When the last call that it served was sent. A slow answer says nothing of the time after that. */
+  /** When the last call that it served was sent. A slow response says nothing of the time after that. */
   servedAt: number;
   /** Since when it has been served without a refused test call in between. */
   servedSince?: number;
@@ -35,7 +34,7 @@ interface TokenEvidence {
 }
 
 interface Options extends Omit<TesterOptions, 'onOutcome'> {
-  keeper: TokenKeeper;
+  tokenManager: TokenManager;
   health: ApiHealth;
   /** Other replicas use the same token, which a needless login might cancel. */
   isShared: boolean;
@@ -44,27 +43,27 @@ interface Options extends Omit<TesterOptions, 'onOutcome'> {
 }
 
 /** Keeps the evidence on one subsite's tokens, and so answers: was a refusal about the token, or about the request? */
-export class TokenJudge {
-  readonly keeper: TokenKeeper;
+export class TokenValidity {
+  readonly tokenManager: TokenManager;
   readonly tester: TokenTester;
   readonly renewals: ForcedRenewals;
 
   readonly #options: Options;
   readonly #evidence = new WeakMap<Token, TokenEvidence>();
   /** Set while test calls are refused and nothing is served. `refusedAt` is the last refusal of any call. */
-  #dead: { since: number; lastTest: Answer; refusedAt: number } | undefined;
+  #dead: { since: number; lastTest: ResponseOutcome; refusedAt: number } | undefined;
 
   constructor(options: Options) {
     this.#options = options;
-    this.keeper = options.keeper;
+    this.tokenManager = options.tokenManager;
     this.tester = new TokenTester({ ...options, onOutcome: (outcome) => this.#record(outcome, true) });
     this.renewals = new ForcedRenewals(options);
   }
 
   /** The one answer to "is there a token?". `refused`: it has not expired, but it is dead and no other can be had. */
   get tokenState(): 'valid' | 'refused' | 'none' {
-    if (!this.keeper.current()) return 'none';
-    return this.keeper.failure && this.isDead ? 'refused' : 'valid';
+    if (!this.tokenManager.current()) return 'none';
+    return this.tokenManager.failure && this.isDead ? 'refused' : 'valid';
   }
 
   get isDead(): boolean {
@@ -85,13 +84,13 @@ export class TokenJudge {
     else if (outcome.kind !== 'refused') this.#options.health.failed(outcome, this);
   }
 
-  verdictOn({ token, sentAt, answeredAt }: Answer): Verdict {
+  verdictOn({ token, sentAt, respondedAt }: ResponseOutcome): Verdict {
     const { isShared, window, clock } = this.#options;
-    const areLoginsFailing = this.keeper.failingFor > Math.min(LOGIN_HICCUP, window);
+    const areLoginsFailing = this.tokenManager.failingFor > Math.min(LOGIN_HICCUP, window);
     if (!this.renewals.hasFailedToHelp && !isShared && !areLoginsFailing) return 'test skipped';
 
     const { servedAt, servedSince = Number.POSITIVE_INFINITY } = this.#evidenceOn(token);
-    if (servedAt >= answeredAt) return servedSince <= sentAt ? 'served before and after' : 'served only after';
+    if (servedAt >= respondedAt) return servedSince <= sentAt ? 'served before and after' : 'served only after';
     if (!this.tester.isUsable) return 'test showed nothing';
     if (this.allTokensRefused) return 'test refused';
     const test = this.tester.last;
@@ -105,32 +104,34 @@ export class TokenJudge {
   previousTokenFor(refused: Token): Token | undefined {
     const now = this.#options.clock.now();
     const isNew = (token: Token): boolean =>
-      this.#evidenceOn(token).servedAt === NEVER && now - token.askedAt < NEW_TOKEN_AGE;
+      this.#evidenceOn(token).servedAt === Number.NEGATIVE_INFINITY && now - token.askedAt < NEW_TOKEN_AGE;
     if (!isNew(refused)) return undefined;
-    const earlier = this.keeper.previous();
+    const earlier = this.tokenManager.previous();
     const [latest] = earlier;
     if (latest && this.#evidenceOn(latest).refusedAt === undefined) return latest;
     const oldest = earlier.findLast((token) => isNew(token) || this.#evidenceOn(token).servedAt > refused.askedAt);
-    return oldest && now - (this.#evidenceOn(oldest).refusedAt ?? NEVER) > REFUSAL_STANDS_FOR ? oldest : undefined;
+    return oldest && now - (this.#evidenceOn(oldest).refusedAt ?? Number.NEGATIVE_INFINITY) > REFUSAL_STANDS_FOR
+      ? oldest
+      : undefined;
   }
 
   /** The only writer of the evidence. */
   #record(outcome: Outcome, isTest: boolean): void {
     const { health, window } = this.#options;
     if (isTest ? isGood(outcome) : isServed(outcome)) {
-      const { token, sentAt, answeredAt } = outcome as Answer;
+      const { token, sentAt, respondedAt } = outcome as ResponseOutcome;
       const evidence = this.#evidenceOn(token);
       evidence.servedAt = Math.max(evidence.servedAt, sentAt);
-      health.served(answeredAt);
+      health.served(respondedAt);
       this.renewals.note(outcome, isTest);
-      // A slow answer does not undo what a later test call has shown.
-      if (this.#dead && sentAt < this.#dead.lastTest.answeredAt) return;
-      evidence.servedSince ??= answeredAt;
+      // A slow response does not undo what a later test call has shown.
+      if (this.#dead && sentAt < this.#dead.lastTest.respondedAt) return;
+      evidence.servedSince ??= respondedAt;
       evidence.refusedAt = undefined;
       this.#dead = undefined;
     } else if (outcome.kind === 'refused') {
       const evidence = this.#evidenceOn(outcome.token);
-      const refusedAt = outcome.answeredAt;
+      const refusedAt = outcome.respondedAt;
       this.renewals.note(outcome, false);
       if (isTest) evidence.servedSince = undefined;
       else evidence.refusedAt = refusedAt;
@@ -139,12 +140,13 @@ export class TokenJudge {
       const ongoing = this.#dead && refusedAt - this.#dead.refusedAt <= window ? this.#dead : undefined;
       this.#dead = lastTest && { since: ongoing?.since ?? refusedAt, lastTest, refusedAt };
       // The API is working when it revokes a token. It is not when it refuses one that it has only just given.
-      if (this.isDead && evidence.servedAt === NEVER && !this.keeper.failure) health.failed(outcome, this);
+      if (this.isDead && evidence.servedAt === Number.NEGATIVE_INFINITY && !this.tokenManager.failure)
+        health.failed(outcome, this);
     }
   }
 
   #evidenceOn(token: Token): TokenEvidence {
-    const evidence = this.#evidence.get(token) ?? { servedAt: NEVER };
+    const evidence = this.#evidence.get(token) ?? { servedAt: Number.NEGATIVE_INFINITY };
     this.#evidence.set(token, evidence);
     return evidence;
   }

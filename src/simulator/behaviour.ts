@@ -14,7 +14,7 @@ export const Behaviour = z.strictObject({
   tokenLifetime: z._default(seconds, 3600),
   tokenDelay: z._default(delay, 0),
   apiDelay: z._default(delay, 0),
-  /** Above 0, each answer goes chunked in three pieces, this far apart. */
+  /** Above 0, each response goes chunked in three pieces, this far apart. */
   pieceDelay: z._default(delay, 0),
   /** Every token call, or every API call, fails with this status. */
   tokenStatus: z._default(errorStatus, null),

@@ -124,7 +124,7 @@ export class Simulator {
     if (this.#isClosed(/^\/documents\/([^/]+)/.exec(req.path)?.[1])) {
       return res.status(401).json({ Message: 'This document is not in your subscription.' });
     }
-    const wait = this.#overBudget();
+    const wait = this.#overLimit();
     if (wait > 0) {
       this.counts.rateLimited++;
       return res
@@ -132,7 +132,10 @@ export class Simulator {
         .set('Retry-After', `${Math.ceil(wait / 1000)}`)
         .json({ Message: 'Too many requests.' });
     }
-    const verdict = this.tokens.judge(/^Bearer (.*)/i.exec(req.get('authorization') ?? '')?.[1] ?? '', subsiteOf(req));
+    const verdict = this.tokens.classify(
+      /^Bearer (.*)/i.exec(req.get('authorization') ?? '')?.[1] ?? '',
+      subsiteOf(req),
+    );
     if (this.behaviour.apiDelay) await pause(this.behaviour.apiDelay);
     if (verdict === 'valid') return this.behaviour.apiStatus ? fault(res, this.behaviour.apiStatus) : next();
     this.counts[`${verdict}Tokens`]++;
@@ -150,7 +153,7 @@ export class Simulator {
   }
 
   /** How long until there is room in the sliding window; 0 when this call fits. */
-  #overBudget(): number {
+  #overLimit(): number {
     const { rateLimit } = this.behaviour;
     if (!rateLimit) return 0;
     const windowStart = performance.now() - rateLimit.seconds * 1000;

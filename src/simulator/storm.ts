@@ -6,14 +6,14 @@ export const FORBIDDEN_DOCUMENT = 'forbidden';
 const SHARE_OF_CALLS = 0.005;
 
 /** The faults of one bad deployment at the vendor. Times are in seconds. */
-interface Gust {
+interface FaultBurst {
   revokes?: true;
   tokenFails?: number;
   apiFails?: number;
   portCloses?: number;
 }
 
-const GUSTS: Gust[] = [
+const FAULT_BURSTS: FaultBurst[] = [
   { revokes: true },
   { revokes: true, tokenFails: 0.8 },
   { apiFails: 1.2 },
@@ -31,8 +31,8 @@ export async function runStorm(simulator: Simulator, signal: AbortSignal, tell: 
   };
   Object.assign(behaviour, { errorShare: SHARE_OF_CALLS, resetShare: SHARE_OF_CALLS, forbidden: [FORBIDDEN_DOCUMENT] });
 
-  for (let turn = 0; await sleep(4000 + 1000 * random(), true, { signal }).catch(() => false); turn++) {
-    const { revokes, tokenFails, apiFails, portCloses } = GUSTS[turn % GUSTS.length] as Gust;
+  for (let round = 0; await sleep(4000 + 1000 * random(), true, { signal }).catch(() => false); round++) {
+    const { revokes, tokenFails, apiFails, portCloses } = FAULT_BURSTS[round % FAULT_BURSTS.length] as FaultBurst;
     if (revokes) simulator.tokens.revoke();
     if (apiFails) failFor('apiStatus', 503, apiFails);
     if (tokenFails) failFor('tokenStatus', 500, tokenFails);

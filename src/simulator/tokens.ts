@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 
 /** Dead tokens are remembered for a while, to tell "expired" from "unknown". */
-const MOST_TOKENS = 10_000;
+const MAX_TOKENS = 10_000;
 
 /** The tokens that the simulator has issued. */
 export class Tokens {
@@ -11,7 +11,7 @@ export class Tokens {
     const token = randomBytes(32).toString('base64url');
     const now = performance.now();
     this.#issued.set(token, { subsite, knownAt: now + lag * 1000, expiresAt: now + lifetime * 1000 });
-    if (this.#issued.size > MOST_TOKENS) this.#issued.delete(this.#issued.keys().next().value as string);
+    if (this.#issued.size > MAX_TOKENS) this.#issued.delete(this.#issued.keys().next().value as string);
     return token;
   }
 
@@ -22,7 +22,7 @@ export class Tokens {
     }
   }
 
-  judge(token: string, subsite: string): 'valid' | 'expired' | 'unknown' {
+  classify(token: string, subsite: string): 'valid' | 'expired' | 'unknown' {
     const issued = this.#issued.get(token);
     if (issued?.subsite !== subsite || performance.now() < issued.knownAt) return 'unknown';
     return performance.now() < issued.expiresAt ? 'valid' : 'expired';

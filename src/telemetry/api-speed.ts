@@ -1,8 +1,8 @@
-import type { Answer } from '../retry/outcome.ts';
+import type { ResponseOutcome } from '../retry/outcome.ts';
 import type { Watchdog } from '../upstream/watchdog.ts';
 import type { Clock } from '../util/clock.ts';
 
-/** An answer that takes this long to begin is slow. */
+/** A response that takes this long to begin is slow. */
 const SLOW = 3000;
 /** The speed is that of so many calls, as far as they are not older than this. */
 const LATEST = { calls: 20, age: 300_000 };
@@ -29,15 +29,15 @@ export class ApiSpeed {
     return { calls: times.length, p75, longest: Math.max(...times), isSlow: p75 >= SLOW };
   }
 
-  /** How many calls have waited long for their answer, while the API has served none. */
+  /** How many calls have waited long for their response, while the API has served none. */
   get overdue(): number {
     const longAgo = this.#clock.now() - SLOW;
     return this.#calls.some(({ at }) => at > longAgo) ? 0 : this.#watchdog.waitingSince(longAgo);
   }
 
-  served({ answeredAt, took }: Answer): void {
+  served({ respondedAt, took }: ResponseOutcome): void {
     const call = this.#calls[this.#count++ % LATEST.calls] as { at: number; took: number };
-    call.at = answeredAt;
+    call.at = respondedAt;
     call.took = took;
   }
 }

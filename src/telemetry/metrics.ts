@@ -18,7 +18,7 @@ export class Metrics {
   );
   readonly requestDuration = this.#histogram(
     'request_duration_seconds',
-    'Time from the arrival of a request to the end of its answer.',
+    'Time from the arrival of a request to the end of its response.',
     ['route'],
   );
   readonly inFlight = this.#gauge('requests_in_flight', 'Requests not yet fully answered, queued ones too.');
@@ -45,7 +45,7 @@ export class Metrics {
   );
   readonly apiResponse = this.#gauge(
     'api_response_seconds',
-    'The 75th percentile of the time until an answer began, over the last 20 answers in five minutes.',
+    'The 75th percentile of the time until a response began, over the last 20 responses in five minutes.',
   );
   readonly apiSlow = this.#gauge('api_slow', '1 while that time is three seconds or more.');
   readonly testCalls = this.#counter(

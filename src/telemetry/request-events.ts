@@ -1,18 +1,18 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { PRIORITIES, type Priority } from '../queue/permit-request.ts';
-import type { LineEvents } from '../queue/request-queue.ts';
+import type { QueueEvents } from '../queue/request-queue.ts';
 import { pauseUntil } from '../queue/route-pause.ts';
-import { OBSTACLES, type Obstacle, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../retry/history.ts';
+import { GIVE_UP_REASONS, type GiveUpReason, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../retry/history.ts';
 import { MEMORY_ACTIONS, type MemoryAction } from '../runtime/memory/pressure.ts';
 import type { Clock } from '../util/clock.ts';
-import { LOWER_THE_LIMIT, type Trouble } from '../util/diagnosis.ts';
+import { type Diagnosis, LOWER_THE_LIMIT } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import type { Logger } from '../util/logger.ts';
 import { PROBLEMS, type Problem } from '../util/problem.ts';
 import type { Metrics } from './metrics.ts';
 import type { RequestRecord } from './request-record.ts';
 
-/** An outage under load would otherwise write a line for every request. */
+/** An outage under load would otherwise write a queue for every request. */
 const WARNING_INTERVAL = 10_000;
 /** W3C Trace Context §3.2: only a version after 00 may have more fields. Nothing else that an app puts in that header reaches the log. */
 const TRACEPARENT = /^(?!ff|00.{54})[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})[\da-f]{16}-[\da-f]{2}(-|$)/;
@@ -31,22 +31,23 @@ interface Recurring {
 }
 
 export const LEAK_ADVICE = 'Have the app use one HTTP client for all its calls, or close each client after use.';
-export const MEMORY_ADVICE = 'Raise the memory limit, or have the app read each answer as it comes.';
+export const MEMORY_ADVICE = 'Raise the memory limit, or have the app read each response as it comes.';
 export const GAVE_UP_ADVICE = "Send fewer requests, raise LI_RATE_LIMIT, or raise the app's time-out.";
 
-export function gaveUpDetail(longestWait: number): string {
-  const wasted = 'Three calls in a row were wasted: each app hung up before its answer, after a long wait for a turn.';
-  return `${wasted} A request that would wait over ${formatDuration(longestWait)} is now refused at once.`;
+export function gaveUpDetail(maxWait: number): string {
+  const wasted =
+    'Three calls in a row were wasted: each app hung up before its response, after a long wait for a turn.';
+  return `${wasted} A request that would wait over ${formatDuration(maxWait)} is now refused at once.`;
 }
 
 const NEAR_THE_LIMIT: Record<MemoryAction, string> = {
-  close: "The app's connections are closed after their answer.",
+  close: "The app's connections are closed after their response.",
   refuse: 'New requests are refused.',
   cut: 'The downloads and uploads that hold the most memory are cut.',
 };
 
 /** Turns what an account's requests report into metrics and log lines. Nothing here comes from a query or a body. */
-export class RequestEvents implements LineEvents {
+export class RequestEvents implements QueueEvents {
   /** Counts that the status page shows too. `localLogins` are those at the sidecar's own `/token`. */
   readonly totals = { forwarded: 0, retries: 0, saved: 0, givenUp: 0, localLogins: 0 };
   /** The last time that each of the sidecar's own errors was given, and since when it has come without a break. */
@@ -79,7 +80,7 @@ export class RequestEvents implements LineEvents {
     for (const reason of Object.keys(PROBLEMS)) metrics.errors.inc({ account, reason }, 0);
     for (const reason of REPLAY_REASONS) metrics.replays.inc({ account, reason }, 0);
     for (const reason of RETRY_REASONS) metrics.retries.inc({ account, reason }, 0);
-    for (const reason of OBSTACLES) metrics.givenUp.inc({ account, reason }, 0);
+    for (const reason of GIVE_UP_REASONS) metrics.givenUp.inc({ account, reason }, 0);
     for (const result of LOOKUPS) metrics.lookups.inc({ account, result }, 0);
     for (const outcome of TEST_RESULTS) metrics.testCalls.inc({ account, outcome }, 0);
     for (const action of MEMORY_ACTIONS) metrics.memoryActions.inc({ account, action }, 0);
@@ -123,7 +124,7 @@ export class RequestEvents implements LineEvents {
     this.#metrics.saved.inc({ account: this.#account });
   }
 
-  gaveUp(reason: Obstacle): void {
+  gaveUp(reason: GiveUpReason): void {
     this.totals.givenUp++;
     this.#metrics.givenUp.inc({ account: this.#account, reason });
   }
@@ -133,11 +134,11 @@ export class RequestEvents implements LineEvents {
     this.#log.debug({ outcome }, 'test call');
   }
 
-  troubleBegan({ cause, advice }: Trouble): void {
+  failuresBegan({ cause, advice }: Diagnosis): void {
     this.#log.warn({ cause, advice }, 'calls to the API are failing');
   }
 
-  troubleEnded(duration: number): void {
+  failuresEnded(duration: number): void {
     this.#log.info({ lasted: formatDuration(duration) }, 'calls to the API succeed again');
   }
 
@@ -147,7 +148,7 @@ export class RequestEvents implements LineEvents {
     this.#metrics.errors.inc({ account: this.#account, reason: code });
   }
 
-  turn(priority: Priority, sinceArrival: number): void {
+  permit(priority: Priority, sinceArrival: number): void {
     if (priority === 'normal') this.#metrics.queueWait.observe({ account: this.#account }, sinceArrival / 1000);
   }
 
@@ -155,9 +156,9 @@ export class RequestEvents implements LineEvents {
     this.#metrics.apiCalls.inc({ account: this.#account, priority });
   }
 
-  appsGaveUp(longestWait: number): void {
+  appsGaveUp(maxWait: number): void {
     const message = 'apps hang up after a long wait: the queue is kept short';
-    this.#gaveUp = this.#warnAgain(this.#gaveUp, gaveUpDetail(longestWait), message, { advice: GAVE_UP_ADVICE });
+    this.#gaveUp = this.#warnAgain(this.#gaveUp, gaveUpDetail(maxWait), message, { advice: GAVE_UP_ADVICE });
   }
 
   paused(route: string, duration: number): void {

@@ -14,9 +14,9 @@ export interface RequestRecord {
   readonly arrivedAt: number;
   status: number;
   attempts: number;
-  /** Time spent waiting for a token, a test call or a turn. The back-off before a retry is not part of it. */
+  /** Time spent waiting for a token, a test call or a permit. The back-off before a retry is not part of it. */
   waited: number;
-  /** The answer had begun, and did not reach its end. */
+  /** The response had begun, and did not reach its end. */
   isCut: boolean;
   readonly trace: RequestTrace | undefined;
 }
@@ -24,7 +24,7 @@ export interface RequestRecord {
 /** What a span reads of an `Attempt`. */
 export interface TracedCall {
   readonly outcome: Promise<Outcome>;
-  readonly answer: IncomingMessage | undefined;
+  readonly response: IncomingMessage | undefined;
   readonly problem: Problem | undefined;
 }
 
@@ -41,6 +41,6 @@ export interface RequestTrace {
   attempt(attempt: TracedCall, reason: string | undefined): void;
   /** The sidecar answers with an error of its own. */
   failed(error: unknown): void;
-  /** `isAnswered` is false when the app hung up before there was a status. */
-  end(record: RequestRecord, isAnswered: boolean): void;
+  /** `hasResponse` is false when the app hung up before there was a status. */
+  end(record: RequestRecord, hasResponse: boolean): void;
 }

@@ -8,8 +8,8 @@ import { readBody } from '../util/read-body.ts';
 import { retryAfterOf } from '../util/retry-after.ts';
 import { type Credentials, Secret } from '../util/secret.ts';
 import { VERSION } from '../util/version.ts';
-import { badAnswer } from './error-response.ts';
-import { readAnswer } from './response.ts';
+import { badResponse } from './error-response.ts';
+import { readResponse } from './response.ts';
 import { usableUntil } from './schedule.ts';
 import { type Token, TokenFailure, type TokenSource } from './token.ts';
 
@@ -19,7 +19,7 @@ const ASSUMED_LIFETIME = 300_000;
 export interface TokenCallTrace {
   /** It met a connection that the vendor had closed, and goes again on a new one. */
   resent(): void;
-  answered(answer: IncomingMessage): void;
+  responded(response: IncomingMessage): void;
   end(failure?: TokenFailure): void;
 }
 
@@ -32,7 +32,7 @@ interface EndpointOptions {
     tokenTimeout: number;
   };
   clock: Clock;
-  /** Called for the first answer that does not say how long its token lives. */
+  /** Called for the first response that does not say how long its token lives. */
   onAssumedLifetime(lifetime: number): void;
   /** Begins the span of a call, if it is sampled. */
   traceCall?(subsite: string): TokenCallTrace | undefined;
@@ -47,7 +47,7 @@ interface Call {
 }
 
 interface Reply {
-  answer: IncomingMessage;
+  response: IncomingMessage;
   /** Undefined when it is over the size limit. */
   body: Buffer | undefined;
 }
@@ -78,13 +78,17 @@ export class TokenEndpoint implements TokenSource {
   async #ask(call: Call, held: Token | undefined): Promise<Token> {
     const { clock, settings } = this.#options;
     const askedAt = clock.now();
-    const { answer, body } = await this.#post(call, askedAt + settings.tokenTimeout, true);
+    const { response, body } = await this.#post(call, askedAt + settings.tokenTimeout, true);
 
     this.#toMask = held?.value ?? this.#toMask;
     const secrets = [...call.secrets, ...(this.#toMask ? [this.#toMask.reveal()] : [])];
-    const grant = readAnswer({ status: answer.statusCode ?? 0, headers: answer.headers, body }, secrets, clock.wall());
+    const grant = readResponse(
+      { status: response.statusCode ?? 0, headers: response.headers, body },
+      secrets,
+      clock.wall(),
+    );
     if (grant instanceof TokenFailure) {
-      grant.retryAfter = retryAfterOf(answer.headers, clock.wall());
+      grant.retryAfter = retryAfterOf(response.headers, clock.wall());
       throw grant;
     }
     if (!grant.lifetime && !this.#hasAssumed) {
@@ -94,7 +98,7 @@ export class TokenEndpoint implements TokenSource {
     const token = { value: new Secret(grant.accessToken), askedAt, lifetime: grant.lifetime ?? ASSUMED_LIFETIME };
     this.#toMask = token.value;
     if (clock.now() < usableUntil(token)) return token;
-    throw badAnswer('took longer than the life of the token that it gave', 'If it lasts, tell Legal Intelligence.');
+    throw badResponse('took longer than the life of the token that it gave', 'If it lasts, tell Legal Intelligence.');
   }
 
   #compose(): Call {
@@ -115,7 +119,7 @@ export class TokenEndpoint implements TokenSource {
         'X-SubSiteCode': subsite,
         'Cache-Control': 'no-cache',
         Accept: 'application/json',
-        // Without this field a server may choose any compression (RFC 9110 §12.5.3).
+        // Without this header a server may choose any compression (RFC 9110 §12.5.3).
         'Accept-Encoding': 'identity',
         'User-Agent': `li-token-proxy/${VERSION}`,
         ...(!inBody && { Authorization: `Basic ${basic}` }),
@@ -134,7 +138,7 @@ export class TokenEndpoint implements TokenSource {
     const request = agent.request({ method: 'POST', path: url.pathname + url.search, headers: call.headers });
 
     return new Promise((resolve, reject) => {
-      let isAnswered = false;
+      let hasResponse = false;
       const fail = (failure: TokenFailure): void => {
         cancelTimeout();
         reject(failure);
@@ -142,7 +146,7 @@ export class TokenEndpoint implements TokenSource {
         request.destroy();
       };
       const onError = (error: unknown): void => {
-        if (mayRepeat && !isAnswered && isStaleConnection(error, request)) {
+        if (mayRepeat && !hasResponse && isStaleConnection(error, request)) {
           cancelTimeout();
           agent.dropIdle();
           call.trace?.resent();
@@ -154,7 +158,7 @@ export class TokenEndpoint implements TokenSource {
       };
       const cancelTimeout = clock.after(deadline - clock.now(), () => {
         const stall = request.socket ? undefined : agent.connector.stall;
-        const late = `no answer from ${url.host} within ${formatDuration(settings.tokenTimeout)}.`;
+        const late = `no response from ${url.host} within ${formatDuration(settings.tokenTimeout)}.`;
         const slow =
           'The connection was made, so the server is slow. If it lasts, raise LI_TOKEN_TIMEOUT or tell Legal Intelligence.';
         const { step = 'answer', cause = late, advice = slow } = stall ?? {};
@@ -164,13 +168,13 @@ export class TokenEndpoint implements TokenSource {
         fail(new TokenFailure({ step, cause: `The token call timed out${stall ? '.' : ':'} ${cause}`, advice }));
       });
 
-      request.on('error', onError).on('response', (answer) => {
-        isAnswered = true;
-        agent.onResponse(request, answer.statusCode ?? 0);
-        call.trace?.answered(answer);
-        readBody(answer, LIMITS.tokenAnswerBytes).then((body) => {
+      request.on('error', onError).on('response', (response) => {
+        hasResponse = true;
+        agent.onResponse(request, response.statusCode ?? 0);
+        call.trace?.responded(response);
+        readBody(response, LIMITS.tokenResponseBytes).then((body) => {
           cancelTimeout();
-          resolve({ answer, body });
+          resolve({ response, body });
           if (!body) request.destroy();
         }, onError);
       });

@@ -6,7 +6,7 @@ import { fieldsOf } from './response-fields.ts';
 import { textOf } from './response-text.ts';
 import type { Token } from './token.ts';
 
-/** What a call carried, and what its answer must therefore not be quoted with. */
+/** What a call carried, and what its response must therefore not be quoted with. */
 interface Sent {
   settings: Credentials;
   token: Token;

@@ -2,26 +2,26 @@ import type { IncomingHttpHeaders } from 'node:http';
 import { type Fields, textIn } from './response-fields.ts';
 import { TokenFailure } from './token.ts';
 
-const LONGEST_QUOTE = 200;
+const MAX_QUOTE = 200;
 /** No more of the vendor's text is searched for secrets: each place in it may cost a whole pattern's length. */
-const LONGEST_SEARCH = 4096;
+const MAX_SEARCH = 4096;
 /** V8 refuses a very long pattern, so a longer token is found by its start. */
-const LONGEST_PATTERN = 1000;
+const MAX_PATTERN = 1000;
 /** OAuth errors that speak of the server, not of the credentials. */
 const TRANSIENT = /^(temporarily_unavailable|server_error|slow_down)$/i;
 /** RFC 6749 §5.2, RFC 8707 §2 and their dialects. These say "no" to the client whichever status they come with. */
 const ABOUT_FORM = /^(invalid_(scope|request|target)|unsupported_grant_type)$/i;
 const ABOUT_CLIENT = /^(invalid_(client|grant)|unauthorized_client|access_denied)|_(credentials|secret)$/i;
 
-export function badAnswer(
+export function badResponse(
   cause: string,
   advice = 'The server, or a gateway on the way, is at fault. If it lasts, tell Legal Intelligence.',
 ): TokenFailure {
   return new TokenFailure({ step: 'answer', cause: `The token endpoint ${cause}.`, advice });
 }
 
-/** Says why an answer brings no token, and whose move it is. */
-export function readDenial(
+/** Says why a response brings no token, and whose move it is. */
+export function readErrorResponse(
   status: number,
   headers: IncomingHttpHeaders,
   fields: Fields | undefined,
@@ -33,31 +33,31 @@ export function readDenial(
   const errors = [stated, textIn(fields, 'error'), textIn(fields, 'code'), /\berror="?(\w+)/.exec(challenge)?.[1]];
   const says = (pattern: RegExp): boolean => errors.some((error) => pattern.test(error ?? ''));
   const said = remarks(fields, secrets);
-  const answer = said ? `${status} (${said})` : `${status}`;
+  const response = said ? `${status} (${said})` : `${status}`;
 
   if (status >= 500 || status === 408 || status === 429 || says(TRANSIENT)) {
-    return badAnswer(`answered ${answer}`, outageAdvice(status, fields));
+    return badResponse(`answered ${response}`, outageAdvice(status, fields));
   }
   if (status >= 300 && status < 400) {
     const place = shorten(mask(headers.location ?? '', secrets).replace(/(?<=\/\/)[^/]*@|[?#;].*/g, ''));
-    return badAnswer(
+    return badResponse(
       `answered ${status}, a redirect${place && ` to ${place}`}, which is never followed`,
       'If the endpoint has moved, set LI_TOKEN_URL to its new address. Otherwise a login or maintenance page is in the way.',
     );
   }
   // A route of the API asks for a token, which a token endpoint has no reason to do.
   const wantsToken = status === 401 && !stated && /^bearer\b/i.test(challenge);
-  // Any answer that may count as a failed login is a rejection, and is retried slowly: the account could be locked.
+  // Any response that may count as a failed login is a rejection, and is retried slowly: the account could be locked.
   if (says(ABOUT_CLIENT) || says(ABOUT_FORM) || (status === 400 && stated) || (status === 401 && !wantsToken)) {
     let settings = says(ABOUT_FORM)
       ? 'LI_TOKEN_PARAMS and LI_CLIENT_AUTH'
       : 'LI_CLIENT_ID, LI_CLIENT_SECRET and LI_SUBSITE';
     if (/^basic\b/i.test(challenge) && !says(ABOUT_FORM)) settings += ', and whether LI_CLIENT_AUTH should be basic';
-    const cause = `The vendor rejected the credentials with ${answer}.`;
+    const cause = `The vendor rejected the credentials with ${response}.`;
     return new TokenFailure({ step: 'credentials', cause, advice: `Check ${settings}.` });
   }
-  if (status < 300) return badAnswer(`answered ${answer} without a usable access_token`);
-  return badAnswer(`answered ${answer}${wantsToken ? ' and asks for a token itself' : ''}`, adviceFor(status));
+  if (status < 300) return badResponse(`answered ${response} without a usable access_token`);
+  return badResponse(`answered ${response}${wantsToken ? ' and asks for a token itself' : ''}`, adviceFor(status));
 }
 
 function outageAdvice(status: number, fields: Fields | undefined): string {
@@ -114,13 +114,12 @@ function mask(text: string, secrets: string[]): string {
     .toSorted((a, b) => b.length - a.length)
     .map(
       (secret) =>
-        secret.slice(0, LONGEST_PATTERN).replace(/[$(-+.?[-^{|}]/g, '\\$&') +
-        (secret.length > LONGEST_PATTERN ? '\\S*' : ''),
+        secret.slice(0, MAX_PATTERN).replace(/[$(-+.?[-^{|}]/g, '\\$&') + (secret.length > MAX_PATTERN ? '\\S*' : ''),
     );
   // Each step takes a secret or one character, so a secret that starts before the bound is found whole.
   let masked = '';
   for (const { 0: piece, 1: secret, index } of text.matchAll(new RegExp(`(${patterns.join('|')})|.`, 'gis'))) {
-    if (index >= LONGEST_SEARCH) return `${masked}…`;
+    if (index >= MAX_SEARCH) return `${masked}…`;
     masked += secret ? '[redacted]' : piece;
   }
   return masked;
@@ -128,5 +127,5 @@ function mask(text: string, secrets: string[]): string {
 
 function shorten(text: string): string {
   const line = text.replace(/[\p{C}\s]+/gu, ' ').trim();
-  return line.length > LONGEST_QUOTE ? `${line.slice(0, LONGEST_QUOTE)}…` : line;
+  return line.length > MAX_QUOTE ? `${line.slice(0, MAX_QUOTE)}…` : line;
 }

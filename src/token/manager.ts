@@ -1,11 +1,11 @@
 import { type Cancel, type Clock, Signal, sleep, within } from '../util/clock.ts';
 import type { Rotating } from '../util/secret.ts';
 import type { TokenCache } from './cache.ts';
-import { renewalTime, retryDelay, SHORT_BACKOFF, SHORTEST_GAP, usableUntil } from './schedule.ts';
+import { MIN_GAP, renewalTime, retryDelay, SHORT_BACKOFF, usableUntil } from './schedule.ts';
 import { type Token, TokenFailure, type TokenSource, type Trigger } from './token.ts';
 
 /** A smaller jump of the date is no more than the margin before a token's expiry allows for. */
-const SHORTEST_SLEEP = 1000;
+const MIN_SLEEP = 1000;
 
 export interface Renewal {
   trigger: Trigger;
@@ -23,7 +23,7 @@ interface CallStart {
   held: Token | undefined;
 }
 
-interface KeeperOptions {
+interface ManagerOptions {
   subsite: string;
   source: TokenSource;
   cache: TokenCache;
@@ -37,7 +37,7 @@ interface KeeperOptions {
  * Keeps one subsite's token alive. It is in one of three states:
  * renewing (`#renewal`), backing off (`failure`, with the timer set), or waiting for the next renewal.
  */
-export class TokenKeeper {
+export class TokenManager {
   readonly subsite: string;
   /** Why the last call failed; unset after a success. */
   failure: TokenFailure | undefined;
@@ -50,7 +50,7 @@ export class TokenKeeper {
   /** When the last token stops or stopped being usable. Undefined until there has been one. */
   usableUntil: number | undefined;
 
-  readonly #options: KeeperOptions;
+  readonly #options: ManagerOptions;
   #renewal: Promise<void> | undefined;
   #cancelTimer: Cancel | undefined;
   #calledAt = Number.NEGATIVE_INFINITY;
@@ -65,7 +65,7 @@ export class TokenKeeper {
   /** How far the date was ahead of the monotonic clock when the newest token's age was last right. */
   #dateLead = 0;
 
-  constructor(options: KeeperOptions) {
+  constructor(options: ManagerOptions) {
     this.#options = options;
     this.subsite = options.subsite;
   }
@@ -114,7 +114,7 @@ export class TokenKeeper {
     return this.#renewal ? 0 : Math.max(0, this.nextAt - this.#options.clock.now());
   }
 
-  /** A call out of turn is allowed, unless the vendor has asked for a wait or the back-off has grown long. */
+  /** An early call is allowed, unless the vendor has asked for a wait or the back-off has grown long. */
   get mayHasten(): boolean {
     const { failure } = this;
     return !failure || (!failure.rejected && !failure.retryAfter && this.nextCallIn < SHORT_BACKOFF);
@@ -167,7 +167,7 @@ export class TokenKeeper {
    */
   noticeSleep(): boolean {
     const slept = this.#dateLeadNow() - this.#dateLead;
-    if (this.usableUntil === undefined || slept < SHORTEST_SLEEP) return false;
+    if (this.usableUntil === undefined || slept < MIN_SLEEP) return false;
     this.#dateLead += slept;
     this.usableUntil -= slept;
     for (const token of [this.current(), ...this.previous()]) if (token) token.askedAt -= slept;
@@ -204,7 +204,7 @@ export class TokenKeeper {
 
   async #settled(): Promise<void> {
     const { clock, settings } = this.#options;
-    if (this.#renewal) await within(clock, settings.tokenTimeout + SHORTEST_GAP, this.#renewal);
+    if (this.#renewal) await within(clock, settings.tokenTimeout + MIN_GAP, this.#renewal);
   }
 
   /** Starts a call, unless one is in flight. */
@@ -215,7 +215,7 @@ export class TokenKeeper {
 
   async #call(trigger: Trigger, isUrgent: boolean): Promise<void> {
     const { clock, source } = this.#options;
-    const tooSoon = this.#calledAt + SHORTEST_GAP - clock.now();
+    const tooSoon = this.#calledAt + MIN_GAP - clock.now();
     if (tooSoon > 0) await sleep(clock, tooSoon);
     if (this.#secretChanged) this.streak = 0;
     this.#secretChanged = false;
@@ -263,10 +263,10 @@ export class TokenKeeper {
   }
 
   #backOff(failure: TokenFailure): number {
-    const { rejected, fleetWait } = failure;
+    const { rejected, sharedWait } = failure;
     const isSameKind = this.failure?.rejected === rejected;
     this.streak = isSameKind ? this.streak + 1 : 1;
-    const delay = fleetWait ?? this.#delayAfter(failure, this.streak);
+    const delay = sharedWait ?? this.#delayAfter(failure, this.streak);
     if (!isSameKind) this.#failingSince = this.#calledAt;
     this.failure = failure;
     this.wasRejected ||= rejected;

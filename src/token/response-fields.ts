@@ -1,13 +1,13 @@
 import { isObject, parseJson } from '../util/parse-json.ts';
 import { timeLeftBy } from '../util/seconds-or-date.ts';
 
-/** An answer's fields, under names in lower case without punctuation: `access_token` and `AccessToken` are one. */
+/** A response's fields, under names in lower case without punctuation: `access_token` and `AccessToken` are one. */
 export type Fields = Map<string, unknown>;
 
-/** The fields in which frameworks and gateways wrap an answer or an error. */
+/** The fields in which frameworks and gateways wrap a response or an error. */
 const WRAPPERS = ['data', 'result', 'response', 'token', 'error', 'errors', 'fault'];
-const LONGEST_LIFE = 366 * 86_400_000;
-const SHORTEST_LIFE = 1000;
+const MAX_LIFE = 366 * 86_400_000;
+const MIN_LIFE = 1000;
 
 /** Reads JSON or a form, whatever Content-Type says, since that is often wrong. Undefined for anything else. */
 export function fieldsOf(text: string): Fields | undefined {
@@ -42,7 +42,7 @@ function escapePlus(text: string): string {
 }
 
 /**
- * How long the token of an answer lives. Undefined when the answer does not say, and NaN when `expires_in` makes no
+ * How long the token of a response lives. Undefined when the response does not say, and NaN when `expires_in` makes no
  * sense. `now` is the time on the server's own clock, so that skew does not matter.
  */
 export function lifetimeOf(fields: Fields, now: number): number | undefined {
@@ -59,7 +59,7 @@ function readTime(value: unknown, now: number): number | undefined {
   // Servers write 0, -1 or nothing for a token without a set end.
   if (number === 0 || number === -1) return undefined;
   const lifetime = Number.isNaN(number) ? parseDate(String(value)) - now : timeLeftBy(number, now);
-  return lifetime >= SHORTEST_LIFE ? Math.min(lifetime, LONGEST_LIFE) : Number.NaN;
+  return lifetime >= MIN_LIFE ? Math.min(lifetime, MAX_LIFE) : Number.NaN;
 }
 
 /** A date without a time zone could be hours off. */

@@ -10,16 +10,16 @@ export class Unreadable extends Error {}
 type Unpacker = (bytes: Buffer, options: { maxOutputLength: number }) => Buffer;
 
 /** A server and a gateway may each compress once. The bound keeps a long list of codings from costing time. */
-const MOST_LAYERS = 3;
+const MAX_LAYERS = 3;
 
-/** The text of a token answer, however it was compressed and encoded. `body` is undefined when it was too large. */
+/** The text of a token response, however it was compressed and encoded. `body` is undefined when it was too large. */
 export function textOf(body: Buffer | undefined, headers: IncomingHttpHeaders): string | Unreadable {
   if (!body) return new Unreadable('more than 1 MiB');
   const codings = (headers['content-encoding']?.toLowerCase().match(/[\w-]+/g) ?? []).filter(
     (coding) => coding !== 'identity',
   );
   let bytes = body;
-  for (let layer = 0; layer < MOST_LAYERS; layer++) {
+  for (let layer = 0; layer < MAX_LAYERS; layer++) {
     const declared = codings.pop();
     // Gateways drop the header and keep the compression, and also the other way round, so the bytes have the last word.
     const coding = bytes[0] === 0x1f && bytes[1] === 0x8b ? 'gzip' : declared;
@@ -49,7 +49,7 @@ function unpack(bytes: Buffer, coding: string): Buffer | Unreadable {
     return new Unreadable(`a body compressed with ${what}`);
   }
   try {
-    return unpacker(bytes, { maxOutputLength: LIMITS.tokenAnswerBytes });
+    return unpacker(bytes, { maxOutputLength: LIMITS.tokenResponseBytes });
   } catch (error) {
     const isTooLarge = codeOf(error) === 'ERR_BUFFER_TOO_LARGE';
     return new Unreadable(isTooLarge ? 'more than 1 MiB once unpacked' : `damaged ${name} data`);

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { LIMITS } from '../util/limits.ts';
-import { badAnswer, readDenial } from './error-response.ts';
+import { badResponse, readErrorResponse } from './error-response.ts';
 import { type Fields, fieldsOf, lifetimeOf, textIn } from './response-fields.ts';
 import { textOf, Unreadable } from './response-text.ts';
 import type { TokenFailure } from './token.ts';
@@ -8,7 +8,7 @@ import type { TokenFailure } from './token.ts';
 /** What the sidecar's own `POST /token` hands out in place of a token. */
 export const PLACEHOLDER = 'li-token-proxy-placeholder';
 
-interface Answer {
+interface TokenResponse {
   status: number;
   headers: IncomingHttpHeaders;
   /** Undefined when it is over the size limit. */
@@ -20,26 +20,30 @@ interface Grant {
   lifetime: number | undefined;
 }
 
-/** Reads the token endpoint's answer. `secrets` are masked wherever the vendor's text repeats them. */
-export function readAnswer({ status, headers, body }: Answer, secrets: string[], wall: number): Grant | TokenFailure {
+/** Reads the token endpoint's response. `secrets` are masked wherever the vendor's text repeats them. */
+export function readResponse(
+  { status, headers, body }: TokenResponse,
+  secrets: string[],
+  wall: number,
+): Grant | TokenFailure {
   const text = textOf(body, headers);
   const fields = text instanceof Unreadable ? undefined : fieldsOf(text);
   // RFC 6749 §5.1 says 200, but many servers answer a POST with 201.
-  if (status < 200 || status > 299) return readDenial(status, headers, fields, secrets);
+  if (status < 200 || status > 299) return readErrorResponse(status, headers, fields, secrets);
   if (!fields) return withoutFields(status, text);
   const token = textIn(fields, 'accesstoken', 'token');
-  if (!token) return readDenial(status, headers, fields, secrets);
+  if (!token) return readErrorResponse(status, headers, fields, secrets);
   return readGrant(status, token, fields, Date.parse(headers.date ?? '') || wall);
 }
 
 /** `token_type` is not read: the header says Bearer however the vendor spells it. */
 function readGrant(status: number, token: string, fields: Fields, now: number): Grant | TokenFailure {
-  const refuse = (what: string): TokenFailure => badAnswer(`answered ${status} with ${what}`);
+  const refuse = (what: string): TokenFailure => badResponse(`answered ${status} with ${what}`);
   const accessToken = token.trim().replace(/^bearer +/i, '');
   if (accessToken.length > LIMITS.tokenBytes) return refuse('an access_token of more than 32 KiB');
   if (!/^[\x21-\x7e]+$/.test(accessToken)) return refuse('an access_token whose characters do not fit in a header');
   if (accessToken === PLACEHOLDER) {
-    return badAnswer(
+    return badResponse(
       'is li-token-proxy itself, not the API: that is a loop',
       'Check LI_UPSTREAM_URL and LI_TOKEN_URL.',
     );
@@ -51,9 +55,9 @@ function readGrant(status: number, token: string, fields: Fields, now: number): 
 
 /** Names the kind of body and never quotes it, since it may hold a token. */
 function withoutFields(status: number, text: string | Unreadable): TokenFailure {
-  if (text instanceof Unreadable) return badAnswer(`answered ${status} with ${text.message}`);
+  if (text instanceof Unreadable) return badResponse(`answered ${status} with ${text.message}`);
   const refuse = (what: string, advice?: string): TokenFailure =>
-    badAnswer(`answered ${status} with ${what}, not a JSON object`, advice);
+    badResponse(`answered ${status} with ${what}, not a JSON object`, advice);
   const start = text.trimStart().slice(0, 1000);
   if (/^</.test(start) && /<(!doctype html|html|head|body|script|title|h1)\b/i.test(start)) {
     return refuse(

@@ -2,8 +2,8 @@ import type { Token } from './token.ts';
 
 /** The timing rules of a token's life, as pure functions. `random` is a number from 0 up to 1. */
 
-/** Whatever happens, a keeper's calls start at least this far apart. */
-export const SHORTEST_GAP = 250;
+/** Whatever happens, a token manager's calls start at least this far apart. */
+export const MIN_GAP = 250;
 /** A back-off up to this long may be cut short for a request that cannot wait. */
 export const SHORT_BACKOFF = 2000;
 
@@ -25,8 +25,8 @@ export function usableUntil({ askedAt, lifetime }: Life): number {
 /** `callTime` is how long the last call took: the next must be able to end while this token is usable. */
 export function renewalTime(token: Life, refreshAt: number, callTime: number, random: number): number {
   const planned = token.askedAt + token.lifetime * refreshAt * (1 - random / 5);
-  const latest = usableUntil(token) - 1.5 * callTime - SHORTEST_GAP;
-  return Math.max(Math.min(planned, latest), token.askedAt + 2 * SHORTEST_GAP);
+  const latest = usableUntil(token) - 1.5 * callTime - MIN_GAP;
+  return Math.max(Math.min(planned, latest), token.askedAt + 2 * MIN_GAP);
 }
 
 interface Setback {
@@ -55,7 +55,7 @@ export function retryDelay(setback: Setback, random: number): number {
   const tryBefore = (end: number): void => {
     const latest = end - 1.5 * callTime;
     // A try that comes a little sooner would leave no room for one at the end, so it waits for the end.
-    if (latest >= SHORTEST_GAP && delay > latest - 2 * SHORTEST_GAP) delay = latest;
+    if (latest >= MIN_GAP && delay > latest - 2 * MIN_GAP) delay = latest;
   };
   // Do not sleep through the token's last moments: trouble that ends before them should cost no request.
   if (rejected) tryBefore(timeLeft - LAST_TRY_MARGIN);

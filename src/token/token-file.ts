@@ -2,14 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { chmodSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import type { Cancel, Clock } from '../util/clock.ts';
 import { codeOf } from '../util/error-code.ts';
-import type { TokenKeeper } from './manager.ts';
+import type { TokenManager } from './manager.ts';
 import { usableUntil } from './schedule.ts';
 import type { Token } from './token.ts';
 
 interface TokenFileOptions {
   path: string;
   mode: number;
-  tokens: Pick<TokenKeeper, 'current' | 'ifUsable'>;
+  tokens: Pick<TokenManager, 'current' | 'ifUsable'>;
   clock: Clock;
   onError(code: string): void;
 }

@@ -14,25 +14,25 @@ export interface Token {
 export const TRIGGERS = ['startup', 'scheduled', 'retry', 'expired', 'unauthorized', 'secret_changed'] as const;
 export type Trigger = (typeof TRIGGERS)[number];
 
-/** The wait that the keeper would choose after this failure, the last of `streak` in a row. */
+/** The wait that the token manager would choose after this failure, the last of `streak` in a row. */
 export type BackOff = (failure: TokenFailure, streak: number) => number;
 
-/** Where a keeper gets its tokens: the vendor's endpoint, or the fleet's store in front of that. */
+/** Where a token manager gets its tokens: the vendor's endpoint, or the shared store in front of that. */
 export interface TokenSource {
-  /** A token newer than `held`. Rejects with a `TokenFailure`. An urgent call cuts the fleet's short back-off. */
+  /** A token newer than `held`. Rejects with a `TokenFailure`. An urgent call cuts the shared short back-off. */
   obtain(held: Token | undefined, backOff: BackOff, isUrgent?: boolean): Promise<Token>;
   /** The same without ever calling the vendor: only a token that another replica has fetched. */
   adopt?(held: Token | undefined): Promise<Token | undefined>;
 }
 
-/** Why there is no new token. Its text is fit for logs, answers and pages. */
+/** Why there is no new token. Its text is fit for logs, responses and pages. */
 export class TokenFailure extends Error {
   readonly step: Step;
   readonly advice: string;
   /** The wait that the vendor asked for, or that a rejected login at a corporate proxy calls for. */
   retryAfter?: number;
-  /** The wait that the fleet keeps to. It replaces this replica's own back-off. */
-  fleetWait?: number;
+  /** The wait that all replicas keep to. It replaces this replica's own back-off. */
+  sharedWait?: number;
   /** Another replica made the call. */
   adopted?: boolean;
 

@@ -1,5 +1,5 @@
 import type { ClientRequest } from 'node:http';
-import type { Trouble } from '../util/diagnosis.ts';
+import type { Diagnosis } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import { codeOf } from '../util/error-code.ts';
 
@@ -32,7 +32,7 @@ export class ConnectError extends Error {
   }
 }
 
-export interface NetworkFault extends Trouble {
+export interface NetworkFault extends Diagnosis {
   step: Step;
   /** The error type for Proxy-Status (RFC 9209 §2.3). */
   type: string;
@@ -41,7 +41,7 @@ export interface NetworkFault extends Trouble {
 }
 
 const BAD_CERTIFICATE = /^(?!ERR_SSL_).*(CERT|UNABLE_TO_|INVALID_CA|INVALID_PURPOSE|PATH_LENGTH)/;
-const BAD_FIELD = /^HPE_(INVALID_HEADER_TOKEN|CR_EXPECTED|LF_EXPECTED|STRICT|UNEXPECTED_SPACE)$/;
+const BAD_HEADER = /^HPE_(INVALID_HEADER_TOKEN|CR_EXPECTED|LF_EXPECTED|STRICT|UNEXPECTED_SPACE)$/;
 const IN_BETWEEN = 'The API sent that, or a firewall or proxy on the way changed it. Tell whoever runs it.';
 const CHECK_PROXY = 'Check that proxy, HTTPS_PROXY and NO_PROXY.';
 const WAIT_IT_OUT = 'It has worked before, so the server or the network is down. If it lasts, tell Legal Intelligence.';
@@ -54,7 +54,7 @@ function fault(step: Step, type: string, cause: string, advice: string): Network
 export function describeFault(error: unknown, url: URL, setting: string): NetworkFault {
   return error instanceof ConnectError
     ? describeConnect(error.facts, url, setting)
-    : describeAnswer(error, url, setting);
+    : describeResponse(error, url, setting);
 }
 
 /** A connection that has not come after `time`. */
@@ -133,14 +133,14 @@ function certificateAdvice(code: string, setting: string): string {
   return 'If a private CA or an inspecting proxy issued it, put that CA in LI_CA_FILE.';
 }
 
-function describeAnswer(error: unknown, { host, protocol }: URL, setting: string): NetworkFault {
+function describeResponse(error: unknown, { host, protocol }: URL, setting: string): NetworkFault {
   const code = codeOf(error);
   const invalid = (what: string, advice = IN_BETWEEN): NetworkFault =>
-    fault('answer', 'http_protocol_error', `The answer from ${host} ${what} (${code}).`, advice);
+    fault('answer', 'http_protocol_error', `The response from ${host} ${what} (${code}).`, advice);
 
   if (code === 'HPE_INVALID_CONSTANT') return invalid('is not valid HTTP', `Check the scheme and port in ${setting}.`);
   if (code === 'HPE_HEADER_OVERFLOW') return invalid('has more than 64 KiB of headers');
-  if (BAD_FIELD.test(code)) return invalid(`has a byte that HTTP forbids in ${brokenField(error)}`);
+  if (BAD_HEADER.test(code)) return invalid(`has a byte that HTTP forbids in ${brokenHeader(error)}`);
   if (/CONTENT_LENGTH|TRANSFER_ENCODING|CHUNK/.test(code)) return invalid('does not state its length validly');
   if (/^(HPE_|ERR_HTTP_|ERR_INVALID_)/.test(code)) return invalid('is not valid HTTP');
   if (/^(EPROTO|ERR_SSL_|ERR_TLS_)/.test(code)) {
@@ -151,12 +151,12 @@ function describeAnswer(error: unknown, { host, protocol }: URL, setting: string
   }
   // A port for https hangs up on plain http. Nothing else about a reset points to the URL.
   const advice = `Try again. If ${protocol === 'http:' ? 'no call ever works, the server may want https' : 'it lasts, tell Legal Intelligence'}.`;
-  const cause = `${host} closed the connection without a whole answer (${code}).`;
+  const cause = `${host} closed the connection without a whole response (${code}).`;
   return fault('answer', 'connection_terminated', cause, advice);
 }
 
 /** Names the header that Node's parser stopped in, if it is a usual one. Any other text may be the vendor's data. */
-function brokenField(error: unknown): string {
+function brokenHeader(error: unknown): string {
   const { rawPacket, bytesParsed } = error as { rawPacket?: Buffer; bytesParsed?: number };
   const line = rawPacket?.toString('latin1', 0, bytesParsed).split('\n').at(-1) ?? '';
   const name = /^(set-cookie|location|server|via|content-[a-z]{1,12}):/i.exec(line)?.[1];

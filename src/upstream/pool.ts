@@ -5,9 +5,9 @@ import { LIMITS } from '../util/limits.ts';
 import { Connector, type ConnectorOptions } from './connector.ts';
 
 /** Closes idle connections before the usual load balancer does (60 s), or earlier on a Keep-Alive hint. */
-const LONGEST_IDLE = 55_000;
+const MAX_IDLE = 55_000;
 /** An older connection is not used again. With the idle time, that puts a new DNS address to use within two minutes. */
-const GREATEST_AGE = 60_000;
+const MAX_AGE = 60_000;
 /** A connection is given up this long before the server said that it would close it. Idle ones are checked as often. */
 const MARGIN = 1000;
 
@@ -24,7 +24,7 @@ interface Connection {
 }
 
 /**
- * The keep-alive connections to one origin. The line keeps their number down. Node's own agent keeps books for many
+ * The keep-alive connections to one origin. The queue keeps their number down. Node's own agent keeps books for many
  * origins and resets a timer on every read and write: with this list in its place, a core serves 15% more requests.
  */
 export class Pool extends Agent {
@@ -117,7 +117,7 @@ export class Pool extends Agent {
 
   #adopt(socket: Socket): void {
     const { remoteAddress: address = '' } = socket;
-    const retiresAt = this.#clock.now() + GREATEST_AGE;
+    const retiresAt = this.#clock.now() + MAX_AGE;
     const connection: Connection = { socket, address, retiresAt, idleUntil: undefined };
     this.#open.add(connection);
     this.#bySocket.set(socket, connection);
@@ -126,7 +126,7 @@ export class Pool extends Agent {
     socket.on('close', () => this.#open.delete(connection));
     // A busy connection's error goes to its request, and an idle one just closes.
     socket.on('error', () => {});
-    // What a server sends unasked, such as a parting 408, must never be taken for the answer to the next request.
+    // What a server sends unasked, such as a parting 408, must never be taken for the response to the next request.
     socket.on('data', () => connection.idleUntil !== undefined && socket.destroy());
   }
 
@@ -161,5 +161,5 @@ function idleTimeAfter(request: Request | null | undefined): number {
   // The proxy library asks that of an upload in an unusual transfer coding. A server then closes, whether or not it says so (RFC 9112 §9.6).
   if (request?.getHeader('connection') === 'close') return 0;
   const hint = /(?:^|[\s,;])timeout *= *"?(\d+)/i.exec(String(request?.res?.headers['keep-alive']))?.[1];
-  return hint ? Math.min(Number(hint) * 1000 - MARGIN, LONGEST_IDLE) : LONGEST_IDLE;
+  return hint ? Math.min(Number(hint) * 1000 - MARGIN, MAX_IDLE) : MAX_IDLE;
 }

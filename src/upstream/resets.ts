@@ -4,16 +4,16 @@ import { codeOf } from '../util/error-code.ts';
 const tcpBelow = new WeakMap<Socket, Socket>();
 
 /**
- * With an older libuv, such as Node 20's, a reset that arrives together with data is reported as a plain end. An answer
+ * With an older libuv, such as Node 20's, a reset that arrives together with data is reported as a plain end. A response
  * that ends with its connection would then pass for whole. The kernel still holds the error, and an empty write gets it.
  * `tcp` is the connection below any TLS. Call this before anything else listens for the end of `socket`.
  */
 export function revealReset(socket: Socket, tcp: Socket): Socket {
   tcpBelow.set(socket, tcp);
   return socket.once('end', () => {
-    // The empty write would have to wait in line, and those before it get the error themselves.
+    // The empty write would have to wait in the queue, and those before it get the error themselves.
     if (socket.writableLength > 0) return;
-    // Only `_write` tells at once, before the parser has taken the end for that of the answer.
+    // Only `_write` tells at once, before the parser has taken the end for that of the response.
     Socket.prototype._write.call(tcp, Buffer.alloc(0), 'buffer' as BufferEncoding, (error) => {
       if (codeOf(error) === 'ECONNRESET') socket.emit('error', error);
     });

@@ -1,7 +1,7 @@
-const LONGEST_STEP = 500;
+const MAX_STEP = 500;
 
 interface Watched {
-  /** When it began to wait for the API's answer. Undefined once that has begun. */
+  /** When it began to wait for the API's response. Undefined once that has begun. */
   readonly waitingSince: number | undefined;
   /** Its place in the watchdog's list. */
   watchdogIndex: number;
@@ -18,7 +18,7 @@ export class Watchdog {
 
   /** `shortestLimit` is the shortest silence that has to be noticed. */
   constructor(shortestLimit: number) {
-    this.step = Math.ceil(Math.min(shortestLimit / 4, LONGEST_STEP));
+    this.step = Math.ceil(Math.min(shortestLimit / 4, MAX_STEP));
   }
 
   add(call: Watched): void {
@@ -33,7 +33,7 @@ export class Watchdog {
     this.#calls[call.watchdogIndex] = last;
   }
 
-  /** How many calls have been waiting for their answer since before `moment`. */
+  /** How many calls have been waiting for their response since before `moment`. */
   waitingSince(moment: number): number {
     return this.#calls.filter(({ waitingSince }) => waitingSince !== undefined && waitingSince <= moment).length;
   }

@@ -10,7 +10,7 @@ export interface Clock {
 }
 
 /** Node fires a longer timer at once. */
-const LONGEST_TIMER = 2 ** 31 - 1;
+const MAX_TIMER = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
   now: () => performance.now(),
@@ -19,8 +19,8 @@ export const systemClock: Clock = {
     let timer: NodeJS.Timeout;
     const arm = (left: number): void => {
       timer =
-        left > LONGEST_TIMER
-          ? setTimeout(arm, LONGEST_TIMER, left - LONGEST_TIMER)
+        left > MAX_TIMER
+          ? setTimeout(arm, MAX_TIMER, left - MAX_TIMER)
           : setTimeout(callback, Math.max(0, Math.ceil(left)));
     };
     arm(delay);

@@ -15,7 +15,7 @@ interface Use {
 }
 
 interface Options {
-  most: number;
+  max: number;
   clock: Clock;
   onIdleClosed?(open: number): void;
   onRefused?(open: number): void;
@@ -44,9 +44,9 @@ export class ConnectionLimit {
   }
 
   #admit(socket: Socket): void {
-    const { most, clock, onIdleClosed, onRefused } = this.#options;
+    const { max, clock, onIdleClosed, onRefused } = this.#options;
     const { size } = this.#open;
-    if (size >= most) {
+    if (size >= max) {
       const idle = this.#idleLongest();
       (idle ? onIdleClosed : onRefused)?.(size);
       this.#open.delete((idle ?? socket).destroy());
@@ -67,7 +67,7 @@ export class ConnectionLimit {
     use.requests++;
     res.on('close', () => {
       use.requests--;
-      // The rest of an upload may follow its answer, or never come.
+      // The rest of an upload may follow its response, or never come.
       idleIn(req.complete ? 0 : LIMITS.headerTime);
       if (!req.complete) req.once('end', () => idleIn(0));
     });

@@ -1,5 +1,5 @@
 /** What went wrong, in words that are fit for a log or a page. */
-export interface Trouble {
+export interface Diagnosis {
   cause: string;
   advice: string;
   /** The API works, but not with this account's tokens. */

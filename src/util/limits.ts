@@ -5,7 +5,7 @@ const MiB = 1024 * KiB;
 export const LIMITS = {
   headerBytes: 64 * KiB,
   headerTime: 30_000,
-  /** How long an app may neither send the rest of its request nor read its answer. */
+  /** How long an app may neither send the rest of its request nor read its response. */
   appStall: 300_000,
   /** For each account. */
   requestsInFlight: 4096,
@@ -16,10 +16,10 @@ export const LIMITS = {
   replayBytesEach: 1 * MiB,
   /** Divided equally among the accounts. */
   replayBytesTotal: 32 * MiB,
-  heldAnswerBytesEach: 64 * KiB,
+  heldResponseBytesEach: 64 * KiB,
   /** Divided equally among the accounts. */
-  heldAnswerBytesTotal: 8 * MiB,
-  tokenAnswerBytes: 1 * MiB,
+  heldResponseBytesTotal: 8 * MiB,
+  tokenResponseBytes: 1 * MiB,
   tokenBytes: 32 * KiB,
   localTokenRequestBytes: 64 * KiB,
   /** A settings file, a secret file or the CA file. */

@@ -17,7 +17,7 @@ export const PROBLEMS = {
   upstream_unreachable: {
     status: 502,
     type: 'destination_unavailable',
-    when: 'DNS, the connection or TLS failed, or the answer was not HTTP.',
+    when: 'DNS, the connection or TLS failed, or the response was not HTTP.',
     remedy:
       'Follow `detail`. A company network may need `HTTPS_PROXY` or `LI_CA_FILE`. A POST may have been carried out.',
   },
@@ -102,7 +102,7 @@ export class Problem extends Error {
     this.#particulars = particulars;
   }
 
-  /** As an answer in the format of RFC 9457. */
+  /** As a response in the format of RFC 9457. */
   render(): { title: string; headers: Record<string, string | number>; body: Buffer } {
     const { code, status, message: detail } = this;
     const {

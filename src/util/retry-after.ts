@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders } from 'node:http';
 import { LIMITS } from './limits.ts';
 import { timeLeftBy } from './seconds-or-date.ts';
 
-/** The wait that an answer asks for, in seconds or as a date (RFC 9110 §10.2.3), or as a Unix time. */
+/** The wait that a response asks for, in seconds or as a date (RFC 9110 §10.2.3), or as a Unix time. */
 export function retryAfterOf(headers: IncomingHttpHeaders, wall: number): number | undefined {
   const value = headers['retry-after'] ?? '';
   // A date is measured against the sender's own clock, so skew does not matter.

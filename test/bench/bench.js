@@ -27,7 +27,7 @@ const FIGURES = {
   burstPeak: 'burst of 4,000: peak memory, MiB',
   idle: 'memory when idle, MiB',
   peak: 'peak memory at full speed, 1 KB, 32 connections, MiB',
-  start: 'start to first answer, ms',
+  start: 'start to first response, ms',
   renewal: 'slowest request across a 1.5 s renewal, ms',
   addedMedian: 'latency added at 1 connection, median, µs',
   addedP99: 'latency added at 1 connection, p99, µs',

@@ -13,7 +13,7 @@ import { ROOT, tempFolder } from '../support/files.js';
 import { SHIPPED_MEMORY_LIMIT } from '../support/shipped.js';
 import { MiB } from './measure.js';
 
-const LONGEST_RUN = 45 * 60_000;
+const MAX_RUN = 45 * 60_000;
 const { values } = parseArgs({
   options: {
     plain: { type: 'boolean' },
@@ -68,7 +68,7 @@ try {
     cd root && find . | cpio --create --format newc --quiet >../initrd`);
   const machine = '-accel tcg,thread=multi -cpu max -smp 2 -m 8G -nic none -nographic -no-reboot'.split(' ');
   const boot = ['-kernel', 'kernel', '-initrd', 'initrd', '-append', 'console=ttyS0 loglevel=0 panic=-1'];
-  const options = { cwd: work, stdio: ['ignore', 'pipe', 'inherit'], timeout: LONGEST_RUN };
+  const options = { cwd: work, stdio: ['ignore', 'pipe', 'inherit'], timeout: MAX_RUN };
   process.exitCode = 1;
   let hasBooted = false;
   for await (const line of createInterface(spawn('qemu-system-x86_64', [...machine, ...boot], options).stdout)) {

@@ -19,7 +19,7 @@ const BYTES = randomBytes(20 * MiB);
 const LONG = 'x'.repeat(60 * KiB);
 
 /**
- * `size` is that of the answer. `stalls` says who reads nothing until the stall is over: the API, or the app, which
+ * `size` is that of the response. `stalls` says who reads nothing until the stall is over: the API, or the app, which
  * first reads `readsFirst` bytes at full speed, as that makes the kernel's buffers grow.
  */
 const KINDS = {
@@ -89,7 +89,7 @@ function newCgroup(name) {
 async function measure(name, tls) {
   const stallOver = gate();
   let activeAt;
-  const answer = async (req, res) => {
+  const response = async (req, res) => {
     if (req.url === '/token') return res.end(JSON.stringify({ access_token: 'token', expires_in: 3600 }));
     // A request of no kind is the sidecar's own test call, or the search that is made during the stall.
     const { size = 100 * KiB, status = 200, stalls, isChunked } = KINDS[/\w+/.exec(req.url)] ?? {};
@@ -101,7 +101,7 @@ async function measure(name, tls) {
     Readable.from(piecesOf(length)).pipe(res);
   };
   const api = await serve(
-    (values.plain ? http : https).createServer({ ...tls, maxHeaderSize: MiB, keepAliveTimeout: 0 }, answer),
+    (values.plain ? http : https).createServer({ ...tls, maxHeaderSize: MiB, keepAliveTimeout: 0 }, response),
   );
   const cgroup = values.limit && newCgroup(name);
   const inCgroup = cgroup ? ['sh', '-c', 'echo $$ >"$0/cgroup.procs" && exec "$@"', cgroup] : [];
@@ -124,21 +124,21 @@ async function measure(name, tls) {
       agent: isKeptOpen ? keptAlive() : false,
     });
   };
-  const read = async (answer, { size, readsFirst = 0, stalls, hangsUp }) => {
-    const refusal = /details="(\w+)"/.exec(answer.headers['proxy-status'])?.[1];
+  const read = async (response, { size, readsFirst = 0, stalls, hangsUp }) => {
+    const refusal = /details="(\w+)"/.exec(response.headers['proxy-status'])?.[1];
     let bytes = 0;
-    for await (const piece of answer) {
+    for await (const piece of response) {
       activeAt = performance.now();
       bytes += piece.length;
       if (stalls !== 'app' || refusal || bytes < readsFirst) continue;
       await stallOver;
-      if (hangsUp) return answer.statusCode;
+      if (hangsUp) return response.statusCode;
     }
-    return refusal ?? (answer.statusCode === 200 && size && bytes !== size ? 'short' : answer.statusCode);
+    return refusal ?? (response.statusCode === 200 && size && bytes !== size ? 'short' : response.statusCode);
   };
   const send = async ([kind, number]) => {
     const finish = (asking) =>
-      asking.then((answer) => read(answer, KINDS[kind])).then(count, ({ code }) => count(code));
+      asking.then((response) => read(response, KINDS[kind])).then(count, ({ code }) => count(code));
     // One after another, as a leak comes about.
     if (kind === 'leak')
       return times(8, async () => {

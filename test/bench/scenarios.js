@@ -41,7 +41,7 @@ export async function withPeer({ command }, upstream, caFile, measure) {
   const startedAt = performance.now();
   const run = launch('taskset', ['-c', '0', program, ...args], { env });
   const url = `http://127.0.0.1:${port}`;
-  const firstAnswer = async () => {
+  const firstResponse = async () => {
     while ((await call(url + SMALL).catch(() => ({}))).status !== 200) {
       if (run.isOver || performance.now() - startedAt > 20_000)
         throw new Error(`${program} did not start:\n${run.stdout}${run.stderr}`);
@@ -54,7 +54,7 @@ export async function withPeer({ command }, upstream, caFile, measure) {
     return { now: now / MiB, peak: peak / MiB };
   };
   try {
-    const figures = await measure({ url, firstAnswer, memory });
+    const figures = await measure({ url, firstResponse, memory });
     if (run.stdout.includes('"lost"')) console.error('Spans were lost, so tracing cost less than it would have.');
     return figures;
   } finally {
@@ -68,13 +68,13 @@ export const SCENARIOS = {
   async start(peer, { plain, caFile }) {
     if (!peer.command) return {};
     const starts = [];
-    while (starts.length < 5) starts.push(await withPeer(peer, plain, caFile, ({ firstAnswer }) => firstAnswer()));
+    while (starts.length < 5) starts.push(await withPeer(peer, plain, caFile, ({ firstResponse }) => firstResponse()));
     return { start: medianOf(starts) };
   },
 
   load: (peer, { plain, caFile }) =>
-    withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
-      await firstAnswer?.();
+    withPeer(peer, plain, caFile, async ({ url, firstResponse, memory }) => {
+      await firstResponse?.();
       await sleep(1000);
       const idle = memory().now;
       await warmUp(url + SMALL);
@@ -89,8 +89,8 @@ export const SCENARIOS = {
     }),
 
   download: (peer, { plain, caFile }) =>
-    withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
-      await firstAnswer?.();
+    withPeer(peer, plain, caFile, async ({ url, firstResponse, memory }) => {
+      await firstResponse?.();
       const flags = ['-sS', '-m', '120', '--cacert', caFile, '-o', '/dev/null', '-w', '%{size_download} %{time_total}'];
       const { stdout } = await launch('curl', [...flags, ...authorize(url), `${url}/gigabyte`]).exited;
       const [size, seconds] = stdout.split(' ').map(Number);
@@ -100,11 +100,11 @@ export const SCENARIOS = {
 
   burst: (peer, { plain, caFile }) =>
     peer.command &&
-    withPeer(peer, plain, caFile, async ({ url, firstAnswer, memory }) => {
-      const mostConnections = async () =>
+    withPeer(peer, plain, caFile, async ({ url, firstResponse, memory }) => {
+      const maxConnections = async () =>
         Number((await launch('curl', ['-s', '--cacert', caFile, `${plain}/connections`]).exited).stdout);
-      await mostConnections();
-      await firstAnswer();
+      await maxConnections();
+      await firstResponse();
       const isWhole = ({ status, body }) => status === 200 && body.length === 40 * 1024;
       const results = await times(BURST, () =>
         call(`${url}/stalled`, { signal: AbortSignal.timeout(60_000) }).then(isWhole, () => false),
@@ -113,13 +113,13 @@ export const SCENARIOS = {
       return {
         burstFailures: results.filter((ok) => !ok).length,
         burstPeak,
-        burstConnections: await mostConnections(),
+        burstConnections: await maxConnections(),
       };
     }),
 
   asUsed: (peer, { far, caFile }) =>
-    withPeer(peer, far, caFile, async ({ url, firstAnswer }) => {
-      await firstAnswer?.();
+    withPeer(peer, far, caFile, async ({ url, firstResponse }) => {
+      await firstResponse?.();
       const { stdout, stderr } = await launch(PYTHON, [join(ROOT, 'test/bench/as-used.py'), url, far, caFile]).exited;
       if (!stdout) throw new Error(`The client failed through ${peer.name}:\n${stderr}`);
       const { used, own, roundTrip, bareLogin, bareSearch } = JSON.parse(stdout);
@@ -129,8 +129,8 @@ export const SCENARIOS = {
 
   renewal: (peer, { slow, caFile }) =>
     peer.renews &&
-    withPeer(peer, slow, caFile, async ({ url, firstAnswer }) => {
-      await firstAnswer();
+    withPeer(peer, slow, caFile, async ({ url, firstResponse }) => {
+      await firstResponse();
       return { renewal: (await load(url + SMALL, 1, 7)).slowest / 1000 };
     }),
 

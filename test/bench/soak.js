@@ -24,7 +24,7 @@ if (!(REQUESTS >= 1 && REQUESTS <= 2e6 && SEED >= 1 && SEED < 2 ** 31 - 1)) {
 }
 const CONNECTIONS = 32;
 const TOKEN_LIFETIME = 8;
-const LONGEST_RUN = 45 * 60_000;
+const MAX_RUN = 45 * 60_000;
 const HEAP_TOLERANCE = 2 * MiB;
 const RATE = '500/s';
 /** All faults of one spell fall within this time, which is inside what the sidecar promises to hide. */
@@ -87,7 +87,7 @@ async function send(path, options) {
   const url = sidecar.url + (path.includes('?') ? `${path}&n=${sent}` : path);
   sent++;
   const { status, body } = await open(url, { agent, ...options })
-    .then(async (answer) => ({ status: answer.statusCode, body: await buffer(answer) }))
+    .then(async (response) => ({ status: response.statusCode, body: await buffer(response) }))
     .catch(({ code }) => ({ status: code }));
   if (path.endsWith('/forbidden') ? status === 401 : status === 200 && body.equals(rightBodies.get(path))) return;
   const kind = `${status} ${status === 200 ? 'with a wrong body' : (/"(?:code|Message)": ?"(.*?)"/.exec(body)?.[1] ?? '')}`;
@@ -98,7 +98,7 @@ async function send(path, options) {
 async function load(isDone) {
   const random = seeded(SEED);
   const pick = (paths) => paths[Math.floor(random() * paths.length)];
-  const deadline = performance.now() + LONGEST_RUN;
+  const deadline = performance.now() + MAX_RUN;
   await times(CONNECTIONS, async () => {
     while (!isDone()) {
       if (performance.now() > deadline) throw new Error('The soak did not end in time.');

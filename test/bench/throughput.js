@@ -8,8 +8,8 @@ const ROUNDS_IN_A_SET = { '1 KB': [SMALL, 12], '40 KB': [LARGER, 4] };
 /** Starts all peers, and runs `measure` on their URLs. They share a core, but only one at a time has a load. */
 function withAll([peer, ...rest], upstream, caFile, measure, urls = []) {
   if (!peer) return measure(urls);
-  return withPeer(peer, upstream, caFile, async ({ url, firstAnswer }) => {
-    await firstAnswer();
+  return withPeer(peer, upstream, caFile, async ({ url, firstResponse }) => {
+    await firstResponse();
     await warmUp(url + SMALL);
     return withAll(rest, upstream, caFile, measure, [...urls, url]);
   });

@@ -10,7 +10,7 @@ const head = (length, status = '200 OK') =>
   `HTTP/1.1 ${status}\r\nDate: ${new Date().toUTCString()}\r\nContent-Type: application/json\r\nContent-Length: ${length}\r\n\r\n`;
 const canned = (body, status) => Buffer.from(head(body.length, status) + body);
 const jsonOf = (size) => JSON.stringify('x'.repeat(size - 2));
-const ANSWERS = { '/search?q=1k': canned(jsonOf(1024)), '/search?q=40k': canned(jsonOf(40 * 1024)) };
+const RESPONSES = { '/search?q=1k': canned(jsonOf(1024)), '/search?q=40k': canned(jsonOf(40 * 1024)) };
 
 async function sendGigabyte(socket) {
   const piece = Buffer.alloc(65_536);
@@ -22,10 +22,10 @@ const STALL = 8000;
 const stall = { endsAt: -STALL };
 
 /** The first of a burst starts a stall, which all of them sit out. */
-function answerAfterStall(socket) {
+function responseAfterStall(socket) {
   const now = performance.now();
   if (now > stall.endsAt + STALL) stall.endsAt = now + STALL;
-  setTimeout(() => socket.write(ANSWERS['/search?q=40k']), Math.max(0, stall.endsAt - now));
+  setTimeout(() => socket.write(RESPONSES['/search?q=40k']), Math.max(0, stall.endsAt - now));
 }
 
 function api({ lifetime, renewalDelay }) {
@@ -49,9 +49,9 @@ function api({ lifetime, renewalDelay }) {
         else if (method !== 'GET') return;
         else if (path === '/connections') tellConnections(socket);
         else if (!text.includes('Bearer bench-token')) socket.write(canned('', '401 Unauthorized'));
-        else if (path === '/stalled') answerAfterStall(socket);
+        else if (path === '/stalled') responseAfterStall(socket);
         else if (path === '/gigabyte') sendGigabyte(socket).catch(() => {});
-        else socket.write(ANSWERS[path]);
+        else socket.write(RESPONSES[path]);
       });
   });
 }

@@ -87,11 +87,11 @@ test("the wait for a token is told apart from the API's time", async () => {
     clock.skip(20_000);
     res.end();
   });
-  const answer = call(`${sidecar.url}/search`);
+  const response = call(`${sidecar.url}/search`);
   await sidecar.inFlightIs(1);
   clock.skip(2000);
   release.open();
-  await answer;
+  await response;
   const [{ ms, waitedMs }] = await lines(sidecar, 1);
   expect(waitedMs).toBeGreaterThanOrEqual(2000);
   expect(ms - waitedMs).toBeGreaterThanOrEqual(19_999);
@@ -111,7 +111,7 @@ test('the wait for a turn counts as waiting', async () => {
   expect(line.waitedMs).toBeGreaterThanOrEqual(2000);
 });
 
-test('an answer that breaks off does not pass for a whole one', async () => {
+test('a response that breaks off does not pass for a whole one', async () => {
   const { api, sidecar } = await proxyTo((_req, res) => res.write('a part'), ON);
   (await open(`${sidecar.url}/documents/1`)).on('error', () => {});
   api.requests[0].socket.destroy();

@@ -6,7 +6,7 @@ import { accept, proxyTo, scriptedApi } from '../support/upstreams.js';
 import { gate, until } from '../support/wait.js';
 
 const GET = 'GET /x HTTP/1.1\r\nHost: localhost\r\n\r\n';
-const answered = (app, count = 1) => until(() => app.received.match(/HTTP\/1.1 200/g)?.length === count);
+const responded = (app, count = 1) => until(() => app.received.match(/HTTP\/1.1 200/g)?.length === count);
 
 describe('at the limit on connections', () => {
   const withRoomFor = (appConnections, onRequest = accept, clock = undefined) =>
@@ -15,25 +15,25 @@ describe('at the limit on connections', () => {
   test('the one that has been idle longest makes room, and not the oldest', async () => {
     const { sidecar } = await withRoomFor(2);
     const reused = connect(sidecar.url, GET);
-    await answered(reused);
+    await responded(reused);
     const leaked = connect(sidecar.url, GET);
-    await answered(leaked);
+    await responded(leaked);
     reused.socket.write(GET);
-    await answered(reused, 2);
+    await responded(reused, 2);
     expect(sidecar.lines('leaks')).toEqual([]);
 
     expect((await sidecar.call('/x')).status).toBe(200);
     await leaked.closed;
     reused.socket.write(GET);
-    await answered(reused, 3);
+    await responded(reused, 3);
     expect(sidecar.lines('an app leaks connections')).toMatchObject([{ level: 'warn' }]);
   });
 
   test.each([
-    ['waits for its answer', GET.replace('/x', '/held'), ''],
+    ['waits for its response', GET.replace('/x', '/held'), ''],
     ['has sent half of a head', 'GET /x HTTP/1.1\r\n', 'Host: localhost\r\n\r\n'],
     [
-      'is still uploading after its answer',
+      'is still uploading after its response',
       'POST /token HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\na',
       `b${GET}`,
     ],
@@ -43,7 +43,7 @@ describe('at the limit on connections', () => {
     const hold = (req, res) => (req.url === '/held' ? release.then(() => accept(req, res)) : accept(req, res));
     const { sidecar } = await withRoomFor(1, hold, clock);
     const busy = connect(sidecar.url, GET);
-    await answered(busy);
+    await responded(busy);
     await new Promise((resolve) => busy.socket.write(start, resolve));
     // The sidecar has read that by the time that it has answered something which was sent later.
     await sidecar.admin('/livez');
@@ -56,11 +56,11 @@ describe('at the limit on connections', () => {
     await until(() => busy.received.match(/\r\n\r\nok/g)?.length === 2);
   });
 
-  test('one whose upload has stopped for good after its answer makes room after half a minute', async () => {
+  test('one whose upload has stopped for good after its response makes room after half a minute', async () => {
     const clock = skippingClock();
     const { sidecar } = await withRoomFor(1, accept, clock);
     const stalled = connect(sidecar.url, 'POST /token HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\na');
-    await answered(stalled);
+    await responded(stalled);
     await sidecar.inFlightIs(0);
     clock.skip(30_000);
     expect((await sidecar.call('/x')).status).toBe(200);

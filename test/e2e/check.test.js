@@ -79,7 +79,7 @@ test.each([
   ],
   [1, /FAILED +API: It answered 302 .*refuses the token/, answering(302), { LI_RENEW_ON: '401,302' }],
   [1, /FAILED +API: .*closed the connection/, (_req, res) => res.destroy()],
-  [1, /FAILED +API: .*whole answer/, (_req, res) => res.writeHead(200).write('{', () => res.destroy())],
+  [1, /FAILED +API: .*whole response/, (_req, res) => res.writeHead(200).write('{', () => res.destroy())],
   [1, /FAILED +API: .*within 300ms/, (_req, res) => res.writeHead(200).write('{'), { LI_UPSTREAM_TIMEOUT: '300ms' }],
   [0, /warning API: It answered 404 .*\n.*--path/, answering(404)],
   [0, /warning API: It answered 403 /, answering(403)],
@@ -117,7 +117,7 @@ describe("the API's ErrorId", () => {
   });
 
   test.each([
-    ['in a good answer', 200, fault('MARK')],
+    ['in a good response', 200, fault('MARK')],
     ['that is an object', 500, fault({ a: 'MARK' })],
     ['that is blank', 500, fault(' \n')],
     ['in a body over 1 MiB', 500, fault('MARK'.repeat(2 ** 19))],

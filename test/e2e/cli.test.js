@@ -195,14 +195,14 @@ describe('stopping', () => {
     const idle = connect(sidecar.url, 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
     connect(sidecar.url);
     await until(() => idle.received);
-    const upstreamAnswer = await arrived;
+    const upstreamResponse = await arrived;
     sidecar.child.kill('SIGTERM');
     await sidecar.printed(/"stopping"/);
-    return { sidecar, slow, idle, upstreamAnswer };
+    return { sidecar, slow, idle, upstreamResponse };
   }
 
   test('SIGTERM lets a request in flight finish, and open connections do not hold up the exit', async () => {
-    const { sidecar, slow, idle, upstreamAnswer } = await withSlowRequest({ LI_SHUTDOWN_TIMEOUT: '1h' });
+    const { sidecar, slow, idle, upstreamResponse } = await withSlowRequest({ LI_SHUTDOWN_TIMEOUT: '1h' });
     await until(() =>
       call(sidecar.url).then(
         () => false,
@@ -211,7 +211,7 @@ describe('stopping', () => {
     );
     idle.socket.write('GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
     expect(await idle.closed).toMatch(/200 OK[\s\S]*200 OK[\s\S]*Connection: close/);
-    upstreamAnswer.end('x'.repeat(5e6));
+    upstreamResponse.end('x'.repeat(5e6));
     expect(await slow.closed).toMatch(/Connection: close/);
     expect(slow.received.length).toBeGreaterThan(5e6);
     expect((await sidecar.exited).code).toBe(0);
@@ -258,8 +258,8 @@ test('frozen past the expiry, it does not send the dead token', async () => {
   const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: simulator.url });
   await sidecar.ready();
   sidecar.child.kill('SIGSTOP');
-  const answer = call(`${sidecar.url}/search`);
+  const response = call(`${sidecar.url}/search`);
   await sleep(1200);
   sidecar.child.kill('SIGCONT');
-  expect([(await answer).status, simulator.counts.expiredTokens]).toEqual([200, 0]);
+  expect([(await response).status, simulator.counts.expiredTokens]).toEqual([200, 0]);
 });

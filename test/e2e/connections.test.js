@@ -50,7 +50,7 @@ describe('LI_MAX_CONNECTIONS', () => {
     apps[2].socket.destroy();
     await waitingIs(sidecar, 2);
     allWaiting.open();
-    // The token call gets through while the line stands still.
+    // The token call gets through while the queue stands still.
     await until(() => sidecar.metric('token_fetches_total', { trigger: 'scheduled', outcome: 'success' }));
     expect([api.sockets.size, await sidecar.metric('upstream_connections')]).toEqual([2, 2]);
     release.open();
@@ -59,7 +59,7 @@ describe('LI_MAX_CONNECTIONS', () => {
     expect(api.requests.slice(1).map(({ headers }) => headers.authorization)).toEqual(Array(2).fill('Bearer token-2'));
   });
 
-  test('holds through refusals, errors, large answers and hang-ups, and every place comes back', async () => {
+  test('holds through refusals, errors, large responses and hang-ups, and every place comes back', async () => {
     let most = 0;
     const page = 'x'.repeat(300_000);
     const seen = new Set();
@@ -73,8 +73,8 @@ describe('LI_MAX_CONNECTIONS', () => {
       },
       { LI_MAX_CONNECTIONS: '4' },
     );
-    const answers = await times(60, (index) => sidecar.call(`/${index}`));
-    expect(answers.map(({ status }) => status)).toEqual(Array(60).fill(200));
+    const responses = await times(60, (index) => sidecar.call(`/${index}`));
+    expect(responses.map(({ status }) => status)).toEqual(Array(60).fill(200));
     // The server may hear of a closed connection just after it has accepted the one in its place.
     expect(most).toBeLessThanOrEqual(4 + 3);
     expect(await sidecar.metric('upstream_connections')).toBeLessThanOrEqual(4);
@@ -97,7 +97,7 @@ describe('LI_MAX_CONNECTIONS', () => {
     expect(api.requests).toHaveLength(13);
   });
 
-  test('a line that stands still ends in 503', async () => {
+  test('a queue that stands still ends in 503', async () => {
     const drip = (_req, res) => {
       const timer = setInterval(() => res.write('x'), 50);
       res.on('close', () => clearInterval(timer));
@@ -183,9 +183,9 @@ describe('an address that is slow to accept', () => {
     const { port, wake } = await clogged();
     resolveTo(() => ['127.0.0.1', '::1']);
     const sidecar = await runSidecar({ url: `http://api.test:${port}` }, { ...(await ownTokens()), ...NO_RETRIES });
-    const answer = sidecar.call('/x');
+    const response = sidecar.call('/x');
     wake(await sleep(500));
-    expect((await answer).text).toBe('slow');
+    expect((await response).text).toBe('slow');
   });
 
   test('gives way to another that accepts; alone, it is named', async () => {
@@ -265,8 +265,8 @@ describe('a name with two addresses, of which the first fails', () => {
 
   test.each(faults)('costs no request when it %s', async (_how, fail) => {
     const { bad, sidecar } = await twoServers({ onRequest: (_req, res) => fail(res) });
-    const answers = [...(await times(10, () => sidecar.call('/x'))), ...(await times(50, () => sidecar.call('/x')))];
-    expect(answers.filter(({ status }) => status !== 200)).toEqual([]);
+    const responses = [...(await times(10, () => sidecar.call('/x'))), ...(await times(50, () => sidecar.call('/x')))];
+    expect(responses.filter(({ status }) => status !== 200)).toEqual([]);
     expect(bad.requests.length).toBeLessThanOrEqual(10);
   });
 
@@ -372,7 +372,7 @@ describe('a corporate proxy that answers 407', () => {
 });
 
 describe('an idle connection', () => {
-  test('on which the API sends something unasked is closed, and that is never taken for an answer', async () => {
+  test('on which the API sends something unasked is closed, and that is never taken for a response', async () => {
     const { api, sidecar } = await proxyTo(accept, NO_RETRIES);
     await sidecar.call('/x');
     await sidecar.inFlightIs(0);
@@ -403,7 +403,7 @@ describe('an idle connection', () => {
 });
 
 test('a connection that was asked to close is not used again, although the server does not say that it closes', async () => {
-  const answerAndClose = (socket) => {
+  const respondAndClose = (socket) => {
     let request = '';
     socket.on('data', (chunk) => {
       request += chunk;
@@ -413,7 +413,7 @@ test('a connection that was asked to close is not used again, although the serve
       socket.on('data', () => socket.destroy());
     });
   };
-  const sidecar = await runSidecar(await serve(net.createServer(answerAndClose)), await ownTokens());
+  const sidecar = await runSidecar(await serve(net.createServer(respondAndClose)), await ownTokens());
   const statuses = [];
   const upload = { method: 'POST', headers: { 'Transfer-Encoding': 'gzip, chunked' }, body: 'x' };
   while (statuses.length < 4) statuses.push((await sidecar.call('/x', upload)).status);

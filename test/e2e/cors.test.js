@@ -33,12 +33,12 @@ describe.each([
 ])('%s, a preflight', (_setup, env) => {
   test.each([PAGE, 'http://[::1]:3000', 'https://app.example'])('from %s is answered locally', async (origin) => {
     const { api, sidecar } = await proxyTo(accept, { ...env, LI_ALLOWED_HOSTS: 'app.example' });
-    const answer = await preflight(sidecar, origin, {
+    const response = await preflight(sidecar, origin, {
       'Access-Control-Request-Headers': 'cache-control,x-subsitecode',
     });
-    expect([answer.status, api.requests.length]).toEqual([204, 0]);
-    expect(answer.headers.vary).toMatch(/^Origin, /);
-    expect(corsOf(answer)).toEqual({
+    expect([response.status, api.requests.length]).toEqual([204, 0]);
+    expect(response.headers.vary).toMatch(/^Origin, /);
+    expect(corsOf(response)).toEqual({
       'access-control-allow-origin': origin,
       'access-control-allow-methods': 'POST',
       'access-control-allow-headers': 'cache-control, x-subsitecode',
@@ -49,9 +49,9 @@ describe.each([
   test('from any other origin gets 403, with the cure', async () => {
     const { api, sidecar } = await proxyTo(openToAll, env);
     for (const origin of FOREIGN) {
-      const answer = await preflight(sidecar, origin, { 'Access-Control-Request-Private-Network': 'true' });
-      expect([origin, answer.status, corsOf(answer)]).toEqual([origin, 403, {}]);
-      expect(answer.json.detail).toMatch(origin === 'null' ? /local file/ : /LI_ALLOWED_HOSTS/);
+      const response = await preflight(sidecar, origin, { 'Access-Control-Request-Private-Network': 'true' });
+      expect([origin, response.status, corsOf(response)]).toEqual([origin, 403, {}]);
+      expect(response.json.detail).toMatch(origin === 'null' ? /local file/ : /LI_ALLOWED_HOSTS/);
     }
     expect(api.requests).toEqual([]);
   });
@@ -59,12 +59,12 @@ describe.each([
 
 test('a preflight is granted the private network when it asks, and never a wildcard', async () => {
   const { sidecar } = await proxyTo();
-  const answer = await preflight(sidecar, PAGE, {
+  const response = await preflight(sidecar, PAGE, {
     'Access-Control-Request-Private-Network': 'true',
     'Access-Control-Request-Method': '*',
     'Access-Control-Request-Headers': '*, accept, "a b"',
   });
-  expect(corsOf(answer)).toEqual({
+  expect(corsOf(response)).toEqual({
     'access-control-allow-origin': PAGE,
     'access-control-allow-headers': 'accept',
     'access-control-allow-private-network': 'true',
@@ -87,12 +87,12 @@ test.each([
   ['a refused login', 401, '/token', { method: 'POST' }, 'WWW-Authenticate'],
   ['a missing key', 401, '/search', {}, 'Proxy-Status'],
   ['an unknown subsite', 400, '/', { headers: { Authorization: 'Bearer key', 'X-SubSiteCode': 'X' } }, 'Proxy-Status'],
-])('the answer to %s names an allowed origin, and no other', async (_what, status, path, options, header) => {
+])('the response to %s names an allowed origin, and no other', async (_what, status, path, options, header) => {
   const { sidecar } = await proxyTo(accept, KEYED);
   const from = (Origin) => sidecar.call(path, { ...options, headers: { ...options.headers, Origin } });
-  const answer = await from(PAGE);
-  expect(answer).toMatchObject({ status, headers: { 'access-control-allow-origin': PAGE, vary: 'Origin' } });
-  expect(exposed(answer)).toContain(header);
+  const response = await from(PAGE);
+  expect(response).toMatchObject({ status, headers: { 'access-control-allow-origin': PAGE, vary: 'Origin' } });
+  expect(exposed(response)).toContain(header);
   expect(corsOf(await from('https://other.example'))).toEqual({});
 });
 
@@ -101,29 +101,29 @@ test('an overloaded sidecar still passes the preflight, so that the page can rea
   const held = connect(sidecar.url, 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
   await until(() => api.requests.length === 1);
   expect((await preflight(sidecar, PAGE)).status).toBe(204);
-  const answer = await sidecar.call('/search', { headers: { Origin: PAGE } });
-  expect(answer).toMatchObject({ json: { code: 'overloaded' }, headers: { 'access-control-allow-origin': PAGE } });
-  expect(exposed(answer)).toEqual(expect.arrayContaining(['Retry-After', 'Proxy-Status']));
+  const response = await sidecar.call('/search', { headers: { Origin: PAGE } });
+  expect(response).toMatchObject({ json: { code: 'overloaded' }, headers: { 'access-control-allow-origin': PAGE } });
+  expect(exposed(response)).toEqual(expect.arrayContaining(['Retry-After', 'Proxy-Status']));
   held.socket.destroy();
 });
 
 describe("the API's own CORS headers", () => {
   test("give way to the sidecar's for an allowed page", async () => {
     const { sidecar } = await proxyTo(openToAll);
-    const answer = await sidecar.call('/search', { headers: { Origin: PAGE } });
-    expect(corsOf(answer)).toEqual({
+    const response = await sidecar.call('/search', { headers: { Origin: PAGE } });
+    expect(corsOf(response)).toEqual({
       'access-control-allow-origin': PAGE,
       'access-control-expose-headers': 'X-Remaining, Vary, Date, Transfer-Encoding',
     });
-    expect(answer.headers.vary).toBe('Origin, Accept');
+    expect(response.headers.vary).toBe('Origin, Accept');
   });
 
   test.each([...FOREIGN.map((Origin) => ({ Origin })), { 'Sec-Fetch-Site': 'none' }])(
     'are dropped for %j, though the key gets the request through',
     async (headers) => {
       const { sidecar } = await proxyTo(openToAll, KEYED);
-      const answer = await sidecar.call('/search', { headers: { ...headers, Authorization: 'Bearer key' } });
-      expect([answer.text, answer.headers.vary, corsOf(answer)]).toEqual(['ok', 'Origin, Accept', {}]);
+      const response = await sidecar.call('/search', { headers: { ...headers, Authorization: 'Bearer key' } });
+      expect([response.text, response.headers.vary, corsOf(response)]).toEqual(['ok', 'Origin, Accept', {}]);
     },
   );
 
@@ -147,7 +147,7 @@ test("a page gets the API's other headers byte for byte, with their order and re
   );
 });
 
-test('at a listed name every answer varies by origin, since a cache may hand it to a page', async () => {
+test('at a listed name every response varies by origin, since a cache may hand it to a page', async () => {
   const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'li.office' });
   for (const page of [{}, { Origin: PAGE }]) {
     const { headers } = await sidecar.call('/search', { headers: { Host: 'li.office:8642', ...page } });
@@ -164,8 +164,8 @@ test.each([
   expect(refused.json.detail).toMatch(/LI_ALLOWED_HOSTS.*the name after the slashes, even if it is localhost/);
   const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: name });
   expect((await preflight(sidecar, Origin)).status).toBe(204);
-  const answer = await sidecar.call('/search', { headers: { Origin } });
-  expect(answer).toMatchObject({ status: 200, headers: { 'access-control-allow-origin': Origin } });
+  const response = await sidecar.call('/search', { headers: { Origin } });
+  expect(response).toMatchObject({ status: 200, headers: { 'access-control-allow-origin': Origin } });
 });
 
 test.each([

@@ -14,7 +14,7 @@ test.each([
   ['two lengths', `${OK}Content-Length: 1\r\nContent-Length: 2\r\n\r\n`, /its length/],
   ['endless headers', `${OK}X: ${'x'.repeat(70_000)}`, /more than 64 KiB of headers/],
   ['nothing', '', /closed the connection/],
-])('an answer with %s is named for what it is', async (_what, bytes, cause) => {
+])('a response with %s is named for what it is', async (_what, bytes, cause) => {
   const { json } = await (await proxyToBytes((socket) => socket.end(bytes, 'latin1'))).call('/x');
   expect(json).toMatchObject({ status: 502, detail: expect.stringMatching(cause) });
   expect(json.detail).not.toMatch(BLAMES_THE_URL);
@@ -58,10 +58,10 @@ test.each([
   ['the preface of HTTP/2', 'PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n', /HTTP\/2/],
 ])('a request with %s is told what to change', async (_what, head, remedy) => {
   const { sidecar } = await proxyTo(accept);
-  const answer = await connect(sidecar.url, `${head}Host: localhost\r\n\r\n`).closed;
-  expect(answer).toMatch(/^HTTP\/1.1 400/);
-  expect(answer).toMatch(remedy);
-  expect(answer).not.toMatch(/plain http|indiging|staande/);
+  const response = await connect(sidecar.url, `${head}Host: localhost\r\n\r\n`).closed;
+  expect(response).toMatch(/^HTTP\/1.1 400/);
+  expect(response).toMatch(remedy);
+  expect(response).not.toMatch(/plain http|indiging|staande/);
 });
 
 test('a TLS handshake is told that the port speaks plain http', async () => {
@@ -74,6 +74,6 @@ test.each([
   ['Bearer', {}],
 ])('a wrong login at the local /token is challenged with %s', async (scheme, headers) => {
   const { sidecar } = await proxyTo(accept, { LI_ACCESS_KEY: 'key' });
-  const answer = await sidecar.call('/token', { method: 'POST', headers, body: 'grant_type=client_credentials' });
-  expect([answer.status, answer.headers['www-authenticate']]).toEqual([401, `${scheme} realm="li-token-proxy"`]);
+  const response = await sidecar.call('/token', { method: 'POST', headers, body: 'grant_type=client_credentials' });
+  expect([response.status, response.headers['www-authenticate']]).toEqual([401, `${scheme} realm="li-token-proxy"`]);
 });

@@ -21,7 +21,7 @@ import { encode, Reader, send } from '../support/wire.js';
 const RUNS = Number(process.env.FIDELITY_RUNS ?? 60);
 const SEED = Number(process.env.SEED ?? SEEDED.seed);
 const KiB = 1024;
-const LONGEST_CASE = 20_000;
+const MAX_CASE = 20_000;
 
 const weighted = (...pairs) => fc.oneof(...pairs.map(([weight, arbitrary]) => ({ weight, arbitrary })));
 const upTo = (max, min = 1) => fc.noBias(fc.integer({ min, max }));
@@ -30,7 +30,7 @@ const rarely = (arbitrary, others = 3) => weighted([others, fc.constant(undefine
 const share = upTo(999, 0).map((thousandths) => thousandths / 1000);
 /** Faults gather where a buffer is just full. */
 const nearABound = fc
-  .tuple(oneOf(16 * KiB, LIMITS.heldAnswerBytesEach, LIMITS.replayBytesEach), upTo(1, -1))
+  .tuple(oneOf(16 * KiB, LIMITS.heldResponseBytesEach, LIMITS.replayBytesEach), upTo(1, -1))
   .map(([bound, offset]) => bound + offset);
 const sizes = fc.array(fc.oneof(upTo(12), upTo(2 * KiB), upTo(200 * KiB)), { minLength: 1, maxLength: 4 });
 
@@ -43,7 +43,7 @@ const messages = (...framings) =>
     packetSizes: fc.oneof(fc.constant([Number.MAX_SAFE_INTEGER]), sizes),
     isGzipped: oneOf(false, false, true),
     hasTrailers: fc.boolean(),
-    // The longest outlasts the sidecar's wait for an answer's first bytes.
+    // The longest outlasts the sidecar's wait for a response's first bytes.
     pause: rarely(fc.record({ at: share, time: oneOf(2, 2, 10, 10, 50, 50, 220) })),
     isReadSlowly: oneOf(false, false, true),
     cut: rarely(fc.record({ at: weighted([3, share], [1, oneOf(1)]), by: oneOf('close', 'reset') }), 6),
@@ -74,7 +74,7 @@ const cases = fc.record({
   detour: oneOf('none', 'none', ...Object.keys(DETOURS)),
   isTls: fc.boolean(),
   request: messages('length', 'chunks'),
-  answer: messages('length', 'chunks', 'chunks', 'close'),
+  response: messages('length', 'chunks', 'chunks', 'close'),
 });
 
 /** Gives a drawn message its bytes. They never repeat, so that a piece which is moved or doubled shows. */
@@ -103,7 +103,7 @@ function planOf({ method, isTls, ...drawn }) {
     detour,
     isTls,
     request: filled(request, 'request'),
-    answer: filled(drawn.answer, 'answer'),
+    response: filled(drawn.response, 'answer'),
   };
 }
 
@@ -117,11 +117,11 @@ async function transmit(socket, tcp, bytes, message) {
 
 const plain = (status, text) => encode(`HTTP/1.1 ${status} Plain`, {}, { body: Buffer.from(text), framing: 'length' });
 
-/** An API that follows the plan. `uploads` gets a promise for what each attempt brought. Only one answer is cut. */
-async function runApi({ request, answer, detour, isTls }, secureContext) {
+/** An API that follows the plan. `uploads` gets a promise for what each attempt brought. Only one response is cut. */
+async function runApi({ request, response, detour, isTls }, secureContext) {
   const uploads = [];
-  const bytes = encode(`HTTP/1.1 ${detour.status} Drawn`, { ...answer.fields, 'x-drawn': 'yes' }, answer);
-  let answered = 0;
+  const bytes = encode(`HTTP/1.1 ${detour.status} Drawn`, { ...response.fields, 'x-drawn': 'yes' }, response);
+  let responded = 0;
   const converse = async (tcp) => {
     const socket = isTls ? new TLSSocket(tcp, { isServer: true, secureContext }) : tcp;
     const reader = new Reader(socket);
@@ -135,16 +135,16 @@ async function runApi({ request, answer, detour, isTls }, secureContext) {
       uploads.push(reader.body(head, request.isReadSlowly).then((rest) => ({ ...head, ...rest })));
       if (!(await uploads.at(-1)).isWhole) return;
       if (first === 'reset') tcp.resetAndDestroy();
-      else if (!first) await transmit(socket, tcp, bytes, { ...answer, cut: answered++ === 0 && answer.cut });
+      else if (!first) await transmit(socket, tcp, bytes, { ...response, cut: responded++ === 0 && response.cut });
       else if (!detour.isEarly) socket.write(plain(first, 'first'));
     }
   };
   return { uploads, ...(await serve(net.createServer({ noDelay: true }, converse))) };
 }
 
-async function readAnswer(reader, isSlow) {
+async function readResponse(reader, isSlow) {
   const head = await reader.head();
-  if (head?.status === 100) return readAnswer(reader, isSlow);
+  if (head?.status === 100) return readResponse(reader, isSlow);
   return head && { ...head, ...(await reader.body(head, isSlow)) };
 }
 
@@ -160,13 +160,13 @@ function expectFaithful(what, { isWhole, body, fields, trailers }, sent) {
   });
 }
 
-function expectRightAnswer(received, { app, detour, request, answer }) {
-  const { status, fields, isWhole, fault, body } = received ?? { fault: 'No answer came' };
+function expectRightResponse(received, { app, detour, request, response }) {
+  const { status, fields, isWhole, fault, body } = received ?? { fault: 'No response came' };
   if (fields?.['x-drawn']) {
     expect(status).toBe(detour.status);
-    expectFaithful('answer', received, app.version === '1.0' ? { ...answer, trailers: {} } : answer);
+    expectFaithful('answer', received, app.version === '1.0' ? { ...response, trailers: {} } : response);
   } else if (isWhole) {
-    const allowed = answer.cut ? [502] : [];
+    const allowed = response.cut ? [502] : [];
     // A body that is too large to keep is not sent again, so the first attempt's outcome stands.
     if (request.body.length > LIMITS.replayBytesEach) allowed.push(detour.first === 'reset' ? 502 : detour.first);
     expect({ status, text: `${body}` }).toEqual({
@@ -174,7 +174,7 @@ function expectRightAnswer(received, { app, detour, request, answer }) {
       text: status === 502 ? expect.stringContaining('upstream_unreachable') : 'first',
     });
   }
-  if (!answer.cut) expect(fault).toBeUndefined();
+  if (!response.cut) expect(fault).toBeUndefined();
 }
 
 /** The short waits between attempts pass ten times as fast. */
@@ -184,7 +184,7 @@ const hastyClock = {
 };
 
 async function play(plan, { cert, key }) {
-  const { method, app, detour, isTls, request, answer } = plan;
+  const { method, app, detour, isTls, request, response } = plan;
   const api = await runApi(plan, isTls && createSecureContext({ cert, key }));
   const env = {
     LI_TOKEN_URL: `${(await scriptedApi()).url}/token`,
@@ -208,14 +208,14 @@ async function play(plan, { cert, key }) {
   const reader = new Reader(socket);
   const fields = { host: 'localhost', ...app.fields, ...request.fields };
   const sent = transmit(socket, socket, encode(`${method} /drawn HTTP/${app.version}`, fields, request), request);
-  const received = await readAnswer(reader, answer.isReadSlowly);
+  const received = await readResponse(reader, response.isReadSlowly);
   await sent;
 
-  if (!request.cut) expectRightAnswer(received, plan);
+  if (!request.cut) expectRightResponse(received, plan);
   // A byte too many or too few on either connection would spoil the next exchange.
-  if (app.isKept && received?.isWhole && !request.cut && !answer.cut && !detour.env) {
+  if (app.isKept && received?.isWhole && !request.cut && !response.cut && !detour.env) {
     socket.write('GET /next HTTP/1.1\r\nHost: localhost\r\n\r\n');
-    const next = await readAnswer(reader);
+    const next = await readResponse(reader);
     expect({ status: next?.status, text: `${next?.body}` }).toEqual({ status: 200, text: '/next' });
   }
   socket.destroy();
@@ -237,10 +237,10 @@ test(
     const identity = await certificate();
     const holds = async (drawn) => {
       const played = play(planOf(drawn), identity).then(() => 'ended');
-      expect((await within(systemClock, LONGEST_CASE, played)) ?? 'stalled').toBe('ended');
+      expect((await within(systemClock, MAX_CASE, played)) ?? 'stalled').toBe('ended');
     };
     const options = { seed: SEED, numRuns: RUNS, endOnFailure: true, includeErrorInReport: true };
     await fc.assert(fc.asyncProperty(cases, holds).afterEach(cleanUp), options);
   },
-  2 * LONGEST_CASE + RUNS * 1000,
+  2 * MAX_CASE + RUNS * 1000,
 );

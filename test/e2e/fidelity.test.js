@@ -43,7 +43,7 @@ describe('toward the API', () => {
     ];
     const property = fc.asyncProperty(...cases, async (path, fields, hasBody) => {
       const head = `PUT /${path} HTTP/1.1\r\n${CLOSE}${fields.map((pair) => `${pair.join(': ')}\r\n`).join('')}`;
-      const answer = await exchange(sidecar, head + (hasBody ? 'Content-Length: 1\r\n\r\nx' : '\r\n'));
+      const response = await exchange(sidecar, head + (hasBody ? 'Content-Length: 1\r\n\r\nx' : '\r\n'));
       const seen = api.requests.at(-1);
       expect(seen.url).toBe(`/${path}`);
       // Fields of one name keep their order; Node groups them under the first spelling.
@@ -51,7 +51,7 @@ describe('toward the API', () => {
         pairs.map(([key, text]) => [key.toLowerCase(), text]).sort(([a], [b]) => (a > b) - (a < b));
       const pairs = ours(seen.rawHeaders).flatMap((key, index, all) => (index % 2 ? [] : [[key, all[index + 1]]]));
       expect(byName(pairs)).toEqual(byName(fields));
-      expect(answer).toContain(`200 OK\r\n${pairs.map((pair) => `${pair.join(': ')}\r\n`).join('')}`);
+      expect(response).toContain(`200 OK\r\n${pairs.map((pair) => `${pair.join(': ')}\r\n`).join('')}`);
     });
     await fc.assert(property, SEEDED);
   });
@@ -138,8 +138,11 @@ describe('toward the API', () => {
       if (req.url === '/1') await until(() => api.requests.length === 2);
       res.end(`<${req.url}>`);
     });
-    const answer = await exchange(sidecar, `GET /1 HTTP/1.1\r\nHost: localhost\r\n\r\nGET /2 HTTP/1.1\r\n${CLOSE}\r\n`);
-    expect(answer.match(/<.*?>/g)).toEqual(['</1>', '</2>']);
+    const response = await exchange(
+      sidecar,
+      `GET /1 HTTP/1.1\r\nHost: localhost\r\n\r\nGET /2 HTTP/1.1\r\n${CLOSE}\r\n`,
+    );
+    expect(response.match(/<.*?>/g)).toEqual(['</1>', '</2>']);
   });
 });
 
@@ -199,9 +202,9 @@ describe('toward the app', () => {
     ['GET', '500 Oops\r\nContent-Length: 2\r\n\r\nno', { status: 500, text: 'no' }],
   ])('%s answered with %j comes through', async (method, bytes, expected) => {
     const sidecar = await answering(`HTTP/1.1 ${bytes}`);
-    const answer = await sidecar.call('/', { method });
-    expect(answer).toMatchObject(expected);
-    expect(answer.headers['proxy-status']).toBeUndefined();
+    const response = await sidecar.call('/', { method });
+    expect(response).toMatchObject(expected);
+    expect(response.headers['proxy-status']).toBeUndefined();
   });
 
   test('60 KiB of headers pass in both directions', async () => {
@@ -268,7 +271,7 @@ describe('toward the app', () => {
   });
 });
 
-test('an answer whose chunks arrive together is passed on whole', async () => {
+test('a response whose chunks arrive together is passed on whole', async () => {
   const chunks = '9\r\n{"Count":\r\n2\r\n6}\r\n0\r\n\r\n';
   const sidecar = await answering(`HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n${chunks}`);
   expect(await sidecar.call('/search')).toMatchObject({ status: 200, text: '{"Count":6}' });

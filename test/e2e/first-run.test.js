@@ -15,8 +15,8 @@ test('a call without credentials arrives authenticated', async () => {
 test('200 requests at a cold start make one token call', async () => {
   const simulator = await runSimulator({ tokenDelay: 0.5 });
   const sidecar = await runSidecar(simulator, {}, { ready: false });
-  const answers = await times(200, () => sidecar.call('/search'));
-  expect(answers.map(({ status }) => status)).toEqual(Array(200).fill(200));
+  const responses = await times(200, () => sidecar.call('/search'));
+  expect(responses.map(({ status }) => status)).toEqual(Array(200).fill(200));
   expect(simulator.counts.tokenCalls).toBe(1);
   expect(await sidecar.metric('token_lookups_total', { result: 'waited' })).toBeGreaterThan(0);
 });

@@ -161,10 +161,10 @@ describe('with a key', () => {
     '%j gets 401',
     async (Authorization) => {
       const { api, sidecar } = await withKey();
-      const answer = await sidecar.call('/token', { headers: { Authorization, Host: 'localhost' } });
-      expect(answer).toMatchObject({ status: 401, json: { code: 'access_denied' } });
+      const response = await sidecar.call('/token', { headers: { Authorization, Host: 'localhost' } });
+      expect(response).toMatchObject({ status: 401, json: { code: 'access_denied' } });
       expect((await sidecar.call('/token/x', { method: 'POST', headers: { Authorization } })).status).toBe(401);
-      expect(answer.headers['www-authenticate']).toMatch(/^Bearer/);
+      expect(response.headers['www-authenticate']).toMatch(/^Bearer/);
       expect(api.requests).toEqual([]);
     },
   );
@@ -194,19 +194,19 @@ describe('with a key', () => {
 
   test('a token request whose body never comes gets 408', async () => {
     const { sidecar } = await withKey({ limits: { headerTime: 300 } });
-    // After its answer the sidecar waits five seconds for the rest of the body, which fake timers skip.
+    // After its response the sidecar waits five seconds for the rest of the body, which fake timers skip.
     const { jest } = import.meta;
     jest.useFakeTimers({ doNotFake: ['nextTick', 'performance', 'Date'] });
     try {
-      let answer;
+      let response;
       send(sidecar, 'POST /token', 'Host: x\r\nContent-Length: 5\r\n').then((text) => {
-        answer = text;
+        response = text;
       });
       await until(() => {
         jest.advanceTimersByTime(500);
-        return answer !== undefined;
+        return response !== undefined;
       });
-      expect(answer).toMatch(/^HTTP\/1.1 408/);
+      expect(response).toMatch(/^HTTP\/1.1 408/);
     } finally {
       jest.useRealTimers();
     }
@@ -233,8 +233,8 @@ describe('the token goes to the API only', () => {
   ])('%s gets %d', async (line, status, code) => {
     const other = await scriptedApi();
     const { api, sidecar } = await proxyTo();
-    const answer = await send(sidecar, line.replace('OTHER', `127.0.0.1:${other.port}`));
-    expect(answer).toMatch(new RegExp(`^HTTP/1.1 ${status}[^]*"code":"${code}"`));
+    const response = await send(sidecar, line.replace('OTHER', `127.0.0.1:${other.port}`));
+    expect(response).toMatch(new RegExp(`^HTTP/1.1 ${status}[^]*"code":"${code}"`));
     expect([other.sockets.size, api.requests.length]).toEqual([0, 0]);
   });
 

@@ -124,7 +124,7 @@ describe('the API', () => {
     });
   });
 
-  test('is called slow, with the time, while over a quarter of its answers take seconds', async () => {
+  test('is called slow, with the time, while over a quarter of its responses take seconds', async () => {
     const clock = skippingClock();
     const { api, sidecar } = await proxyTo((req, res) => accept(req, res, clock.skip(6000)), {}, { clock });
     await send(sidecar, 3);
@@ -324,10 +324,10 @@ describe('the token', () => {
 });
 
 describe('the sidecar', () => {
-  test('shows requests in flight, their connections, the line for one, and the bodies that it keeps', async () => {
+  test('shows requests in flight, their connections, the queue for one, and the bodies that it keeps', async () => {
     // One of the three connections is kept for token calls.
     const { api, sidecar, release } = await held({ LI_MAX_CONNECTIONS: '3' });
-    const answers = times(5, () => sidecar.call('/search', { method: 'POST', body: 'x'.repeat(1000) }));
+    const responses = times(5, () => sidecar.call('/search', { method: 'POST', body: 'x'.repeat(1000) }));
     await until(async () => api.requests.length === 2 && (await accountOf(sidecar)).connections.waiting === 3);
     const status = await statusOf(sidecar);
     expect([status.health, blamed(status)]).toEqual(['healthy', { sidecar: 'notice' }]);
@@ -338,7 +338,7 @@ describe('the sidecar', () => {
     expect(await sidecar.metric('replay_buffer_bytes')).toBeGreaterThanOrEqual(2000);
 
     release.open();
-    await answers;
+    await responses;
     await sidecar.inFlightIs(0);
     expect(await gauges(sidecar, ...levels, 'replay_buffer_bytes')).toEqual([0, 0, 0]);
     expect((await statusOf(sidecar)).findings).toEqual([]);
@@ -399,13 +399,13 @@ describe('the sidecar', () => {
 
   test('says that it is stopping', async () => {
     const { api, sidecar, release } = await held();
-    const answer = sidecar.call('/search');
+    const response = sidecar.call('/search');
     await until(() => api.requests.length);
     const stopped = sidecar.stop();
     expect(await statusOf(sidecar)).toMatchObject({ health: 'stopping', summary: expect.stringContaining('to stop') });
     expect((await sidecar.admin('/readyz')).status).toBe(503);
     release.open();
-    await Promise.all([answer, stopped]);
+    await Promise.all([response, stopped]);
   });
 });
 

@@ -5,7 +5,7 @@ import { serve } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
 import { scriptedApi } from '../support/upstreams.js';
 
-describe.each(['http', 'https'])('an answer over %s that ends with its connection', (scheme) => {
+describe.each(['http', 'https'])('a response over %s that ends with its connection', (scheme) => {
   /** What the app makes of it, when `end` follows the last bytes so closely that the sidecar gets both together. */
   async function outcomeAfter(end) {
     const { cert, key, file } = await certificate();

@@ -4,7 +4,7 @@ import { listen } from '../../src/util/listen.ts';
 import { afterwards } from '../support/cleanup.js';
 import { open } from '../support/http.js';
 
-test('to stop accepting does not cut an answer that is written but not yet flushed', async () => {
+test('to stop accepting does not cut a response that is written but not yet flushed', async () => {
   const body = Buffer.alloc(32 * 1024 * 1024);
   const listener = await listen(
     () => http.createServer((_req, res) => res.end(body)),
@@ -12,7 +12,7 @@ test('to stop accepting does not cut an answer that is written but not yet flush
     '',
   );
   afterwards(listener.close);
-  const answer = await open(listener.url);
+  const response = await open(listener.url);
   listener.stopAccepting();
-  expect((await buffer(answer)).length).toBe(body.length);
+  expect((await buffer(response)).length).toBe(body.length);
 });

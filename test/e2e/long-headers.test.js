@@ -13,9 +13,9 @@ const request = (target, fields) =>
 
 async function statusAtOnce(url, bytes) {
   const usage = process.cpuUsage();
-  const answer = await connect(url, bytes).closed;
+  const response = await connect(url, bytes).closed;
   expect(process.cpuUsage(usage).user / 1000).toBeLessThan(STALL);
-  return { status: Number(answer.slice(9, 12)), answer };
+  return { status: Number(response.slice(9, 12)), response };
 }
 
 const CONNECTIONS = [
@@ -38,8 +38,8 @@ test.each(CONNECTIONS)("the app's Connection header with %s is answered at once,
 test.each(CONNECTIONS)("the API's Connection header with %s is read at once, and obeyed", async (_what, field) => {
   const head = `HTTP/1.1 200 OK\r\nContent-Length: 0\r\nX-Hop: 1\r\nX-End: 2\r\n${field}\r\n\r\n`;
   const sidecar = await proxyToBytes((socket) => socket.end(head, 'latin1'));
-  const { status, answer } = await statusAtOnce(sidecar.url, request('/search', 'A: b'));
-  expect({ status, fields: answer.match(/^X-\w+/gm) }).toEqual({ status: 200, fields: ['X-End'] });
+  const { status, response } = await statusAtOnce(sidecar.url, request('/search', 'A: b'));
+  expect({ status, fields: response.match(/^X-\w+/gm) }).toEqual({ status: 200, fields: ['X-End'] });
 });
 
 test('trailers are held against a long Connection header at once', async () => {
@@ -57,7 +57,7 @@ test.each([
   ['a long Keep-Alive', 200, long('Keep-Alive: a', ' ', 'b')],
   ['a long challenge', 403, long('WWW-Authenticate: Bearer', ' ', 'b')],
   ['a long Retry-After', 503, long('Retry-After: Mon', ' (', 'b')],
-])('an answer with %s reaches a web page at once', async (_what, status, fields) => {
+])('a response with %s reaches a web page at once', async (_what, status, fields) => {
   const head = `HTTP/1.1 ${status} A\r\nContent-Length: 0\r\nConnection: close\r\n${fields}\r\n\r\n`;
   const sidecar = await proxyToBytes((socket) => socket.end(head, 'latin1'));
   expect(await statusAtOnce(sidecar.url, request('/a', 'Origin: http://localhost'))).toMatchObject({ status });
@@ -82,7 +82,7 @@ test.each([
     request('/', text('Cookie: a', '\r\nCookie: a')),
   ];
   for (const bytes of requests) {
-    const { answer } = await statusAtOnce(sidecar[port], bytes);
-    expect(`${answer.slice(0, 12)} for ${bytes.slice(0, 80)}`).toMatch(new RegExp(`^HTTP/1.1 (${statuses})`));
+    const { response } = await statusAtOnce(sidecar[port], bytes);
+    expect(`${response.slice(0, 12)} for ${bytes.slice(0, 80)}`).toMatch(new RegExp(`^HTTP/1.1 (${statuses})`));
   }
 });

@@ -17,7 +17,7 @@ const BYTES = randomBytes(MiB);
 async function under(limit, tls) {
   const usage = { process: 50 * MiB, buffers: 0 };
   const release = gate();
-  const answer = async (req, res) => {
+  const response = async (req, res) => {
     if (req.url === '/held') await release;
     const size = Number(/\d+/.exec(req.url));
     if (!size) return accept(req, res);
@@ -27,18 +27,18 @@ async function under(limit, tls) {
     clearInterval(drip);
     res.end('.');
   };
-  const api = await scriptedApi(answer, { tls });
+  const api = await scriptedApi(response, { tls });
   const memoryGauge = { limit: limit * MiB, read: () => ({ ...usage }) };
   const sidecar = await runSidecar(api, { LI_LOG_LEVEL: 'debug', LI_CA_FILE: tls?.file }, { memoryGauge });
   const actions = (action) => sidecar.metric('memory_actions_total', { action });
   /** Resolves once all but the last byte has come. */
   const download = async (path) => {
-    const answer = await open(sidecar.url + path);
-    const outcome = buffer(answer).then(
+    const response = await open(sidecar.url + path);
+    const outcome = buffer(response).then(
       () => 'whole',
       ({ code }) => code,
     );
-    await until(() => answer.socket.bytesRead >= /\d+/.exec(path) * KiB);
+    await until(() => response.socket.bytesRead >= /\d+/.exec(path) * KiB);
     return { outcome };
   };
   /** Takes the use to the limit, until `count` transfers have been cut. */
@@ -122,7 +122,7 @@ describe("when the kernel's buffers fill the memory", () => {
     expect(await outcomesOf(downloads)).toEqual(['whole', 'ECONNRESET']);
   });
 
-  test('a small answer is spared', async () => {
+  test('a small response is spared', async () => {
     const { usage, release, actions, download } = await under(256);
     const downloads = [await download('/drip/30'), await download('/100')];
     usage.buffers = 256 * MiB;

@@ -8,17 +8,17 @@ import { until } from '../support/wait.js';
 const GET = 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n';
 
 /** The unsent answers to `count` requests on one connection. */
-async function openAnswers(count) {
-  const answers = [];
-  const { url } = await serve(http.createServer((_req, res) => answers.push(res)));
+async function openResponses(count) {
+  const responses = [];
+  const { url } = await serve(http.createServer((_req, res) => responses.push(res)));
   const app = connect(url, GET.repeat(count));
-  await until(() => answers.length === count);
-  return { app, answers };
+  await until(() => responses.length === count);
+  return { app, responses };
 }
 
-describe('a pipelined answer', () => {
+describe('a pipelined response', () => {
   test("has no socket until the event 'socket' tells of its turn", async () => {
-    const [first, second] = (await openAnswers(2)).answers;
+    const [first, second] = (await openResponses(2)).responses;
     expect(second.socket).toBeNull();
     const turn = once(second, 'socket');
     first.end();
@@ -26,19 +26,19 @@ describe('a pipelined answer', () => {
   });
 });
 
-test('shouldKeepAlive tells whether a connection stays open, and closes it after the answer when set to false', async () => {
+test('shouldKeepAlive tells whether a connection stays open, and closes it after the response when set to false', async () => {
   const {
     app,
-    answers: [res],
-  } = await openAnswers(1);
+    responses: [res],
+  } = await openResponses(1);
   expect(res).toHaveProperty('shouldKeepAlive', true);
   res.shouldKeepAlive = false;
   res.end();
   expect(await app.closed).toContain('Connection: close\r\n');
 });
 
-test("a connection's _httpMessage is the answer whose turn it is, and is gone after the last", async () => {
-  const [first, second] = (await openAnswers(2)).answers;
+test("a connection's _httpMessage is the response whose turn it is, and is gone after the last", async () => {
+  const [first, second] = (await openResponses(2)).responses;
   const { socket } = first;
   expect(socket._httpMessage).toBe(first);
   await once(first.end(), 'close');
@@ -52,7 +52,7 @@ test("an agent's addRequest gets each request, and the socket tells with 'free' 
   const socket = net.connect(port, '127.0.0.1');
   const agent = Object.assign(new http.Agent({ keepAlive: true }), { addRequest: (req) => req.onSocket(socket) });
   for (const _round of [1, 2]) {
-    http.get({ agent }, (answer) => answer.resume());
+    http.get({ agent }, (response) => response.resume());
     await once(socket, 'free');
     expect(socket._httpMessage.res.headers['x-seen']).toBe('yes');
     socket._httpMessage = null;

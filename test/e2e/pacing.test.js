@@ -17,17 +17,17 @@ test('the API never sees more than the budget, replays included', async () => {
   const simulator = await runSimulator({ rateLimit: { requests: 5, seconds: (500 - READ_LAG) / 1000 } });
   const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '5/500ms' });
   simulator.tokens.revoke();
-  const answers = await times(12, () => sidecar.call('/search'));
-  expect(answers.map(({ status }) => status)).toEqual(Array(12).fill(200));
+  const responses = await times(12, () => sidecar.call('/search'));
+  expect(responses.map(({ status }) => status)).toEqual(Array(12).fill(200));
   expect(simulator.counts.apiCalls).toBeGreaterThan(12);
   expect(simulator.counts.rateLimited).toBe(0);
   expect(await sidecar.metric('queue_wait_seconds_count')).toBe(simulator.counts.apiCalls);
 });
 
-test('a request that waits out an outage gets its turn before newer ones use up the limit', async () => {
+test('a request that waits out an outage gets its permit before newer ones use up the limit', async () => {
   let isOut = true;
-  const answer = (req, res) => (isOut ? res.writeHead(503).end() : accept(req, res));
-  const { api, sidecar } = await proxyTo(answer, { LI_RATE_LIMIT: '8/min', LI_QUEUE_TIMEOUT: '5s' });
+  const response = (req, res) => (isOut ? res.writeHead(503).end() : accept(req, res));
+  const { api, sidecar } = await proxyTo(response, { LI_RATE_LIMIT: '8/min', LI_QUEUE_TIMEOUT: '5s' });
   const waiting = sidecar.call('/old');
   await until(() => api.requests.length === 3);
   await sleep(100);
@@ -37,16 +37,16 @@ test('a request that waits out an outage gets its turn before newer ones use up 
   expect([(await waiting).status, newer]).toEqual([200, [200, 200, 200, 200, 429]]);
 });
 
-test('a retry waits a moment past its window for a turn', async () => {
-  const answer = (req, res) => (api.requests.length === 1 ? res.writeHead(503).end() : accept(req, res));
-  const { api, sidecar } = await proxyTo(answer, { LI_RATE_LIMIT: '1/s', LI_RETRY_TIMEOUT: '800ms' });
+test('a retry waits a moment past its window for a permit', async () => {
+  const response = (req, res) => (api.requests.length === 1 ? res.writeHead(503).end() : accept(req, res));
+  const { api, sidecar } = await proxyTo(response, { LI_RATE_LIMIT: '1/s', LI_RETRY_TIMEOUT: '800ms' });
   expect((await sidecar.call('/x')).status).toBe(200);
 });
 
 test('the end of an outage does not cut short a pause that the API asked for', async () => {
   let isOut = true;
-  const answer = (req, res) => (isOut ? res.writeHead(503, { 'Retry-After': 1 }).end() : accept(req, res));
-  const { api, sidecar } = await proxyTo(answer, ROOMY);
+  const response = (req, res) => (isOut ? res.writeHead(503, { 'Retry-After': 1 }).end() : accept(req, res));
+  const { api, sidecar } = await proxyTo(response, ROOMY);
   const waiting = sidecar.call('/old');
   await until(() => api.requests.length === 2);
   await sleep(100);
@@ -120,9 +120,9 @@ test.each([
   ['with one', ROOMY],
   ['with one, and a short queue time-out', { ...ROOMY, LI_QUEUE_TIMEOUT: '100ms' }],
 ])('a POST that gets 429 three times is served %s', async (_how, env) => {
-  const answer = (req, res) =>
+  const response = (req, res) =>
     api.requests.length <= 3 ? res.writeHead(429, { 'Retry-After': 0 }).end() : accept(req, res);
-  const { api, sidecar } = await proxyTo(answer, env);
+  const { api, sidecar } = await proxyTo(response, env);
   expect((await sidecar.call('/x', { method: 'POST', body: 'b' })).status).toBe(200);
   expect(`${api.requests[3].body}`).toBe('b');
 });
@@ -135,8 +135,8 @@ test('a 429 that never ends is passed on after a bounded number of sends', async
 });
 
 test('a request that has queued for longer than the window is still retried', async () => {
-  const answer = (req, res) => (api.requests.length === 3 ? res.writeHead(503).end() : accept(req, res));
-  const { api, sidecar } = await proxyTo(answer, { LI_RATE_LIMIT: '2/2s', LI_RETRY_TIMEOUT: '1s' });
+  const response = (req, res) => (api.requests.length === 3 ? res.writeHead(503).end() : accept(req, res));
+  const { api, sidecar } = await proxyTo(response, { LI_RATE_LIMIT: '2/2s', LI_RETRY_TIMEOUT: '1s' });
   expect(await times(3, async () => (await sidecar.call('/x')).status)).toEqual([200, 200, 200]);
 });
 

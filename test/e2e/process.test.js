@@ -22,13 +22,13 @@ async function withRequestInFlight(nodeCommand) {
   const arrived = gate();
   const api = await scriptedApi((_req, res) => arrived.open(res));
   const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: api.url }, nodeCommand);
-  return { sidecar, answer: call(sidecar.url), held: await arrived };
+  return { sidecar, response: call(sidecar.url), held: await arrived };
 }
 
 test('SIGHUP and the user signals cut no request and open no debugger, and a preloaded handler still runs', async () => {
   const preload = tempFile('preload.cjs', "process.on('SIGUSR2', () => console.error('preloaded'));");
   // Were the debugger to open, it would be on a free port.
-  const { sidecar, answer, held } = await withRequestInFlight([
+  const { sidecar, response, held } = await withRequestInFlight([
     process.execPath,
     '--inspect-port=0',
     '--require',
@@ -39,18 +39,18 @@ test('SIGHUP and the user signals cut no request and open no debugger, and a pre
     await sidecar.printed(new RegExp(`"${signal}".*signal ignored`));
   }
   held.end('ok');
-  expect((await answer).text).toBe('ok');
+  expect((await response).text).toBe('ok');
   expect((await call(`${sidecar.adminUrl}/readyz`)).status).toBe(200);
   sidecar.child.kill('SIGTERM');
   expect(await sidecar.exited).toMatchObject({ code: 0, stderr: 'preloaded\n' });
 });
 
 test.each(['SIGQUIT', 'SIGXCPU'])('%s lets a request finish, and then stops it', async (signal) => {
-  const { sidecar, answer, held } = await withRequestInFlight();
+  const { sidecar, response, held } = await withRequestInFlight();
   sidecar.child.kill(signal);
   await sidecar.printed(/"stopping"/);
   held.end('ok');
-  expect([(await answer).text, (await sidecar.exited).code]).toEqual(['ok', 0]);
+  expect([(await response).text, (await sidecar.exited).code]).toEqual(['ok', 0]);
 });
 
 describe('the log', () => {
@@ -59,8 +59,8 @@ describe('the log', () => {
   const REFUSALS = 100;
 
   async function flood(url) {
-    const answers = await times(REFUSALS, () => call(url, { headers: { 'X-SubSiteCode': 'other' } }));
-    expect(answers.filter(({ status }) => status !== 400)).toEqual([]);
+    const responses = await times(REFUSALS, () => call(url, { headers: { 'X-SubSiteCode': 'other' } }));
+    expect(responses.filter(({ status }) => status !== 400)).toEqual([]);
     expect((await call(url)).text).toBe('ok');
   }
 
@@ -156,9 +156,9 @@ describe('with few file descriptors', () => {
 
   onLinux('an app that never closes a connection is served, and the log and the page say that it leaks', async () => {
     const sidecar = await withLimit(256, await scriptedApi());
-    const answers = [];
-    while (answers.length < 400) answers.push((await call(sidecar.url, { agent: keptAlive() })).text);
-    expect(answers).toEqual(Array(400).fill('ok'));
+    const responses = [];
+    while (responses.length < 400) responses.push((await call(sidecar.url, { agent: keptAlive() })).text);
+    expect(responses).toEqual(Array(400).fill('ok'));
     expect(sidecar.stdout).toContain('an app leaks connections');
     expect(sidecar.stdout).not.toContain('out of file descriptors');
     expect((await call(`${sidecar.adminUrl}/status`)).json).toMatchObject({

@@ -32,8 +32,9 @@ test.each(['X-HTTP-Method-Override', 'x-http-method', 'X-Method-Override', 'X_HT
 
 test('CONNECT hears of the same methods', async () => {
   const { api, sidecar } = await proxyTo(accept, READ_ONLY);
-  const answer = await connect(sidecar.url, `CONNECT 127.0.0.1:${api.port} HTTP/1.1\r\nHost: localhost\r\n\r\n`).closed;
-  expect(answer).toContain('\r\nAllow: GET, HEAD, OPTIONS\r\n');
+  const response = await connect(sidecar.url, `CONNECT 127.0.0.1:${api.port} HTTP/1.1\r\nHost: localhost\r\n\r\n`)
+    .closed;
+  expect(response).toContain('\r\nAllow: GET, HEAD, OPTIONS\r\n');
 });
 
 test('a login is still answered, and its route allows POST', async () => {

@@ -17,14 +17,14 @@ function encode(value) {
 
 /** Answers the command that matches `pattern` with `reply`, and every other with an empty list. */
 function scriptedRedis(pattern, reply) {
-  const answer = (command) => encode(pattern.test(command) ? reply : []);
-  const answers = (chunk) =>
+  const response = (command) => encode(pattern.test(command) ? reply : []);
+  const responses = (chunk) =>
     `${chunk}`
       .split(/^\*\d+\r\n/m)
       .slice(1)
-      .map(answer)
+      .map(response)
       .join('');
-  return serve(net.createServer((socket) => socket.on('data', (chunk) => socket.write(answers(chunk)))));
+  return serve(net.createServer((socket) => socket.on('data', (chunk) => socket.write(responses(chunk)))));
 }
 
 function sentinelAt(port, options) {

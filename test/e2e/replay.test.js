@@ -22,8 +22,8 @@ test('a token revoked under 100 requests costs one token call and no request', a
   const simulator = await runSimulator();
   const sidecar = await runSidecar(simulator);
   simulator.tokens.revoke();
-  const answers = await times(100, () => sidecar.call('/search'));
-  expect(answers.map(({ status }) => status)).toEqual(Array(100).fill(200));
+  const responses = await times(100, () => sidecar.call('/search'));
+  expect(responses.map(({ status }) => status)).toEqual(Array(100).fill(200));
   expect(simulator.counts.tokenCalls).toBe(2);
   expect(await sidecar.metric('replays_total', { reason: 'unauthorized' })).toBe(simulator.counts.unknownTokens);
   expect(await sidecar.metric('requests_total')).toBe(100);
@@ -72,10 +72,10 @@ test('a 401 that comes while the body is still arriving is replayed with all of 
   const { api, sidecar } = await proxyTo((req, res) => (isOld(req) ? refuse(res) : accept(req, res)));
   const body = new PassThrough();
   body.write('first half, ');
-  const answer = sidecar.call('/x', { method: 'POST', body });
+  const response = sidecar.call('/x', { method: 'POST', body });
   await until(() => api.requests.length === 2);
   body.end('second half');
-  expect((await answer).status).toBe(200);
+  expect((await response).status).toBe(200);
   expect(api.requests[1].body.toString()).toBe('first half, second half');
 });
 
@@ -83,8 +83,8 @@ test.each([[{}], [CHUNKED]])(
   'a larger request with %j gets its 401, and the token is still renewed',
   async (headers) => {
     const { api, sidecar } = await proxyTo(revoked);
-    const answer = await sidecar.call('/x', { method: 'POST', body: Buffer.alloc(MiB + 1), headers });
-    expect([answer.status, answer.text]).toEqual([401, 'refused']);
+    const response = await sidecar.call('/x', { method: 'POST', body: Buffer.alloc(MiB + 1), headers });
+    expect([response.status, response.text]).toEqual([401, 'refused']);
     expect([api.requests.length, api.tokenCalls.length]).toEqual([1, 2]);
   },
 );
@@ -97,16 +97,16 @@ test('memory for replays is bounded across requests, and all of it comes back', 
     isOld(req) ? refuse(res) : res.end();
   };
   const { api, sidecar } = await proxyTo(hold, {}, { limits: { replayBytesTotal: 250_000 } });
-  const answers = [];
+  const responses = [];
   for (let index = 0; index < 4; index++) {
-    answers.push(sidecar.call('/x', { method: 'POST', body: Buffer.alloc(100_000) }));
+    responses.push(sidecar.call('/x', { method: 'POST', body: Buffer.alloc(100_000) }));
     await until(() => api.requests[index]?.body);
   }
   const held = await sidecar.metric('replay_buffer_bytes');
   expect(held).toBeGreaterThan(200_000);
   expect(held).toBeLessThanOrEqual(250_000);
   allIn.open();
-  expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([200, 200, 401, 401]);
+  expect((await Promise.all(responses)).map(({ status }) => status)).toEqual([200, 200, 401, 401]);
   expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
 });
 
@@ -115,14 +115,14 @@ test('requests that wait for a token leave memory for others, and arrive whole',
   const api = await scriptedApi(accept, { onToken: (res) => granted.then(() => api.grant(res)) });
   const sidecar = await runSidecar(api, {}, { limits: { replayBytesTotal: 2_000_000 }, ready: false });
   const body = randomBytes(300_000);
-  const answers = times(8, () => sidecar.call('/x', { method: 'POST', body }));
+  const responses = times(8, () => sidecar.call('/x', { method: 'POST', body }));
   await sidecar.inFlightIs(8);
   await until(async () => (await sidecar.metric('replay_buffer_bytes')) >= 1_000_000);
   await sleep(100);
   // Half, and at most one more chunk of each.
   expect(await sidecar.metric('replay_buffer_bytes')).toBeLessThan(1_000_000 + 8 * 66_000);
   granted.open();
-  await answers;
+  await responses;
   expect(api.requests).toHaveLength(8);
   for (const req of api.requests) expect(req.body).toHaveBytes(body);
 });
@@ -170,8 +170,8 @@ test('without a new token the first 401 is passed on whole, and the old token se
 test.each([
   ['never ends', (res) => res.writeHead(401).write('x')],
   ['breaks off', (res) => res.writeHead(401).write('x', () => res.destroy())],
-])('a 401 whose body %s is replayed all the same', async (_how, answer) => {
-  const { api, sidecar } = await proxyTo((req, res) => (isOld(req) ? answer(res) : accept(req, res)));
+])('a 401 whose body %s is replayed all the same', async (_how, response) => {
+  const { api, sidecar } = await proxyTo((req, res) => (isOld(req) ? response(res) : accept(req, res)));
   expect(await sidecar.call('/x')).toMatchObject({ status: 200, text: 'ok' });
   await until(() => api.requests[0].socket.destroyed);
 });
@@ -197,10 +197,10 @@ test('a body that outgrows the limit during the renewal is not sent again in par
   });
   const body = new PassThrough();
   body.write('start');
-  const answer = open(sidecar.url, { method: 'POST', body });
+  const response = open(sidecar.url, { method: 'POST', body });
   await until(() => sidecar.metric('queue_length'));
   body.end(Buffer.alloc(2 * MiB));
-  expect([(await answer).statusCode, api.requests.length]).toEqual([401, 1]);
+  expect([(await response).statusCode, api.requests.length]).toEqual([401, 1]);
 });
 
 test('no part of a body is lost while the replay connects', async () => {
@@ -220,7 +220,7 @@ test('no part of a body is lost while the replay connects', async () => {
   expect(api.requests[1].body).toHaveBytes(Buffer.concat([Buffer.from('start'), rest]));
 });
 
-test('a body is held neither when it is known to be too large, nor once its answer has begun', async () => {
+test('a body is held neither when it is known to be too large, nor once its response has begun', async () => {
   const { api, sidecar } = await proxyTo((req, res) => req.resume().on('end', () => res.write('x')));
   connect(sidecar.url, `PUT / HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${MiB + 1}\r\n\r\nstart`);
   await until(() => api.requests.length);
@@ -260,10 +260,10 @@ test('an app that hangs up during the renewal is not replayed', async () => {
   const asked = gate();
   api.onToken = asked.open;
   const { socket } = connect(sidecar.url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
-  const tokenAnswer = await asked;
+  const tokenResponse = await asked;
   socket.destroy();
   await sidecar.inFlightIs(0);
-  api.grant(tokenAnswer);
+  api.grant(tokenResponse);
   await sidecar.call('/next');
   expect(api.requests.filter(({ url }) => url === '/gone')).toHaveLength(1);
   expect(await sidecar.metric('requests_total', { code: 499 })).toBe(1);

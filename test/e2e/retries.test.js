@@ -67,10 +67,10 @@ describe('an API that dies after its head', () => {
     [{}, 'resetAndDestroy'],
     [{ 'Content-Length': 100 }, 'resetAndDestroy'],
     [{ 'Content-Length': 100 }, 'end'],
-  ])('with %j, by %s, is asked again, and the app sees nothing of the first answer', async (headers, end) => {
+  ])('with %j, by %s, is asked again, and the app sees nothing of the first response', async (headers, end) => {
     const { sidecar } = await proxyTo(inOrder(dies(headers, end)));
-    const answer = await sidecar.call('/x');
-    expect([answer.status, answer.text, answer.headers['x-try']]).toEqual([200, 'ok', undefined]);
+    const response = await sidecar.call('/x');
+    expect([response.status, response.text, response.headers['x-try']]).toEqual([200, 'ok', undefined]);
     expect([await sidecar.metric('retries_total', { reason: 'reset' }), await sidecar.metric('errors_total')]).toEqual([
       1, 0,
     ]);
@@ -94,9 +94,9 @@ describe('an API that dies after its head', () => {
       page.pipe(res);
       if (delay) setTimeout(() => page.write('early, '), delay);
     });
-    const answer = await open(sidecar.url);
+    const response = await open(sidecar.url);
     page.end('late');
-    expect(await text(answer)).toBe(delay ? 'early, late' : 'late');
+    expect(await text(response)).toBe(delay ? 'early, late' : 'late');
   });
 });
 
@@ -114,17 +114,17 @@ test.each([
   const port = await freePort();
   const tokens = await scriptedApi();
   const sidecar = await runSidecar({ url: `http://127.0.0.1:${port}` }, { LI_TOKEN_URL: `${tokens.url}/token` });
-  const answer = sidecar.call('/x', options);
+  const response = sidecar.call('/x', options);
   await until(async () => (await sidecar.metric('retries_total', { reason: 'connect' })) > 0);
   const api = await scriptedApi(accept, { port });
-  expect((await answer).status).toBe(200);
+  expect((await response).status).toBe(200);
   expect(api.requests.map(({ body }) => body.length)).toEqual([options.body?.length ?? 0]);
 });
 
 test('a body too large to keep is not sent again', async () => {
   const { api, sidecar } = await proxyTo((req, res) => req.resume().on('end', () => status(503)(req, res)));
-  const answer = await sidecar.call('/x', { method: 'PUT', body: Buffer.alloc(MiB + 1) });
-  expect([answer.status, api.requests.length]).toEqual([503, 1]);
+  const response = await sidecar.call('/x', { method: 'PUT', body: Buffer.alloc(MiB + 1) });
+  expect([response.status, api.requests.length]).toEqual([503, 1]);
 });
 
 test('a certificate that does not verify is not tried again', async () => {
@@ -139,11 +139,11 @@ test('with LI_RETRY_TIMEOUT=0 nothing is retried', async () => {
 });
 
 describe('when a request gives up', () => {
-  test.each([0, 100, 60_000, 3 * MiB])('the app gets the last answer whole, with its %d bytes', async (size) => {
+  test.each([0, 100, 60_000, 3 * MiB])('the app gets the last response whole, with its %d bytes', async (size) => {
     const body = randomBytes(size);
     const tries = [];
     const { sidecar } = await proxyTo((req, res) => {
-      // A window after the first failure comes a test call. A large answer may still be on its way then.
+      // A window after the first failure comes a test call. A large response may still be on its way then.
       if (req.url !== '/x') return accept(req, res);
       tries.push(req.socket);
       res.writeHead(503, 'Later', ['Set-Cookie', 'a', 'Set-Cookie', 'b', 'X-Try', `${tries.length}`]).write(body);
@@ -160,29 +160,29 @@ describe('when a request gives up', () => {
       isSame: true,
     });
     expect(await sidecar.metric('requests_given_up_total', { reason: 'window' })).toBe(1);
-    // The last connection is kept, and no other is left open behind an unread answer.
+    // The last connection is kept, and no other is left open behind an unread response.
     await until(() => tries.every((socket) => socket.destroyed === (socket !== tries.at(-1))));
   });
 
   test.each([0, 100, 60_000, 3 * MiB])(
-    'after a pause, because its turn would come too late, so it does with %d',
+    'after a pause, because its permit would come too late, so it does with %d',
     async (size) => {
       const body = randomBytes(size);
       const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(503).end(body), { LI_RATE_LIMIT: '1/min' });
-      const answer = await sidecar.call('/x');
-      expect({ status: answer.status, sends: api.requests.length }).toEqual({ status: 503, sends: 1 });
-      expect(answer.body).toHaveBytes(body);
+      const response = await sidecar.call('/x');
+      expect({ status: response.status, sends: api.requests.length }).toEqual({ status: 503, sends: 1 });
+      expect(response.body).toHaveBytes(body);
     },
   );
 
-  test('an answer that is still coming in goes on to the app', async () => {
+  test('a response that is still coming in goes on to the app', async () => {
     const page = new PassThrough();
     const { sidecar } = await proxyTo((_req, res) => page.pipe(res.writeHead(503)), { LI_RATE_LIMIT: '1/min' });
     page.write('first, ');
-    const answer = sidecar.call('/x');
+    const response = sidecar.call('/x');
     await until(() => sidecar.metric('requests_given_up_total'));
     page.end('last');
-    expect((await answer).text).toBe('first, last');
+    expect((await response).text).toBe('first, last');
   });
 
   test('in lasting trouble, later requests are sent once, until the API has served one', async () => {
@@ -219,12 +219,15 @@ test.each([
 
 test('a request in its window counts as in flight at shutdown', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(503), status(401)));
-  const answer = sidecar.call('/x');
+  const response = sidecar.call('/x');
   await until(() => api.requests.length);
-  expect({ isDrained: await sidecar.stop(), status: (await answer).status }).toEqual({ isDrained: true, status: 200 });
+  expect({ isDrained: await sidecar.stop(), status: (await response).status }).toEqual({
+    isDrained: true,
+    status: 200,
+  });
 });
 
-test('under pacing each retry takes a turn', async () => {
+test('under pacing each retry takes a permit', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(503)), { LI_RATE_LIMIT: '1/700ms' });
   expect((await sidecar.call('/x')).status).toBe(200);
   expect(api.requests[1].at - api.requests[0].at).toBeGreaterThanOrEqual(700);
@@ -297,8 +300,8 @@ describe('a refused token', () => {
       inOrder((req, res) => late.then(() => status(401)(req, res))),
       { LI_RETRY_TIMEOUT: '50ms' },
     );
-    const answer = sidecar.call('/x');
+    const response = sidecar.call('/x');
     late.open(await sleep(150));
-    expect((await answer).status).toBe(200);
+    expect((await response).status).toBe(200);
   });
 });

@@ -5,9 +5,9 @@ import { expectSameAsDirect, features, work } from '../support/same-as-direct.js
 
 const KiB = 1024;
 const PLAIN = { memoryLimit: 256 * KiB * KiB, accounts: 1 };
-const get = (path, size, form) => ({ prefix: '', path, answer: { size, form } });
+const get = (path, size, form) => ({ prefix: '', path, response: { size, form } });
 
-test('any work under any features gives the same answers, for the same calls and connections', async () => {
+test('any work under any features gives the same responses, for the same calls and connections', async () => {
   const runs = { ...SEEDED, numRuns: Number(process.env.RUNS ?? 10), endOnFailure: true };
   await fc.assert(fc.asyncProperty(features, work, expectSameAsDirect), runs);
 }, 600_000);

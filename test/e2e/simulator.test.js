@@ -92,9 +92,9 @@ test.each([
   const simulator = await runSimulator();
   const token = await tokenFrom(simulator);
   for (const path of ['/search', '/documents/1001']) {
-    const answer = await get(simulator, token, path).set(accept ? { Accept: accept } : {});
-    expect(answer).toMatchObject({ status: 200, type, headers: { vary: 'Accept' } });
-    expect(answer.text[0]).toBe(type.endsWith('xml') ? '<' : '{');
+    const response = await get(simulator, token, path).set(accept ? { Accept: accept } : {});
+    expect(response).toMatchObject({ status: 200, type, headers: { vary: 'Accept' } });
+    expect(response.text[0]).toBe(type.endsWith('xml') ? '<' : '{');
   }
 });
 
@@ -108,7 +108,7 @@ test.each([
   expect(bytes.split('\r\n').filter((line) => /^[\da-f]+$/.test(line))).toEqual(sizes);
 });
 
-test('on request, an answer comes chunked in three pieces, with time between them', async () => {
+test('on request, a response comes chunked in three pieces, with time between them', async () => {
   const simulator = await runSimulator({ pieceDelay: 0.1 });
   const fields = `Host: localhost\r\nConnection: close\r\nAuthorization: Bearer ${await tokenFrom(simulator)}`;
   const askedAt = performance.now();

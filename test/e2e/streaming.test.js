@@ -33,37 +33,37 @@ async function sizeOf(stream) {
 test('the head of an event stream, and each event, arrive as they are sent', async () => {
   const started = gate();
   const { sidecar } = await proxyTo((_req, res) => started.open(res.writeHead(200)) ?? res.flushHeaders());
-  const answer = await open(sidecar.url);
+  const response = await open(sidecar.url);
   const stream = await started;
   for (const event of ['data: 1\n\n', 'data: 2\n\n']) {
     stream.write(event);
-    expect(`${await once(answer, 'data')}`).toBe(event);
+    expect(`${await once(response, 'data')}`).toBe(event);
   }
 });
 
 test('a download waits for a slow reader, for longer than the time-out', async () => {
   const source = megabytes(128);
   const { sidecar } = await proxyTo((_req, res) => source.pipe(res), IMPATIENT);
-  const answer = await open(sidecar.url);
+  const response = await open(sidecar.url);
   await source.stalled();
   await sleep(900);
   expect(source.made).toBeLessThan(64);
-  expect(await sizeOf(answer)).toBe(128 * MiB);
+  expect(await sizeOf(response)).toBe(128 * MiB);
 });
 
 test('an upload waits for a slow API, and is not kept', async () => {
   const body = megabytes(128);
   const mayRead = gate();
   const { sidecar } = await proxyTo((req, res) => mayRead.then(async () => res.end(`${await sizeOf(req)}`)));
-  const answer = sidecar.call('/x', { method: 'PUT', body });
+  const response = sidecar.call('/x', { method: 'PUT', body });
   await body.stalled();
   expect(body.made).toBeLessThan(64);
   expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
   mayRead.open();
-  expect((await answer).text).toBe(`${128 * MiB}`);
+  expect((await response).text).toBe(`${128 * MiB}`);
 });
 
-test('an early answer to a large upload reaches an app that sends everything first', async () => {
+test('an early response to a large upload reaches an app that sends everything first', async () => {
   const { sidecar } = await proxyTo((_req, res) => res.writeHead(413).end('too large'));
   const connection = connect(sidecar.url, `PUT / HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${32 * MiB}\r\n\r\n`);
   await new Promise((resolve) => connection.socket.write(Buffer.alloc(32 * MiB), resolve));
@@ -75,12 +75,12 @@ test('an early answer to a large upload reaches an app that sends everything fir
 test.each([
   ["the API's", '', /^HTTP\/1.1 413[\s\S]*too large/],
   ['our own', 'X-SubSiteCode: other\r\n', /^HTTP\/1.1 400[\s\S]*unknown_subsite/],
-])('%s early answer reaches such an app also when the connection is to close', async (_whose, header, answer) => {
+])('%s early response reaches such an app also when the connection is to close', async (_whose, header, response) => {
   const { sidecar } = await proxyTo((_req, res) => res.writeHead(413).end('too large'));
   const head = `PUT / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n${header}Content-Length: ${32 * MiB}\r\n\r\n`;
   const connection = connect(sidecar.url, head);
   connection.socket.write(Buffer.alloc(32 * MiB));
-  expect(await connection.closed).toMatch(answer);
+  expect(await connection.closed).toMatch(response);
   expect(connection.error).toBeUndefined();
 });
 
@@ -115,10 +115,10 @@ describe('time-outs', () => {
     const { api, sidecar } = await proxyTo(accept, IMPATIENT);
     const body = new PassThrough();
     body.write('a');
-    const answer = sidecar.call('/x', { method: 'PUT', body });
+    const response = sidecar.call('/x', { method: 'PUT', body });
     await sleep(1000);
     body.end('b');
-    expect([(await answer).status, `${api.requests[0].body}`]).toEqual([200, 'ab']);
+    expect([(await response).status, `${api.requests[0].body}`]).toEqual([200, 'ab']);
   });
 
   test('an app that never ends its upload gets 408', async () => {
@@ -127,20 +127,20 @@ describe('time-outs', () => {
     expect(await closed).toMatch(/^HTTP\/1.1 408[\s\S]*neither sent nor read/);
   });
 
-  test('an app that never reads its answer is cut off', async () => {
+  test('an app that never reads its response is cut off', async () => {
     const { sidecar } = await proxyTo((_req, res) => megabytes(128).pipe(res), IMPATIENT, {
       limits: { appStall: 600 },
     });
-    const answer = await open(sidecar.url);
+    const response = await open(sidecar.url);
     await sidecar.inFlightIs(0);
-    await expect(buffer(answer)).rejects.toThrow('aborted');
+    await expect(buffer(response)).rejects.toThrow('aborted');
   });
 });
 
 describe('when the app hangs up', () => {
   test.each([
-    ['before the answer', GET, () => {}, 1],
-    ['during the answer', GET, (_req, res) => res.write('x'), 1],
+    ['before the response', GET, () => {}, 1],
+    ['during the response', GET, (_req, res) => res.write('x'), 1],
     ['during its upload', 'PUT / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nx', accept, 1],
     ['with requests pipelined', GET.repeat(15), () => {}, 15],
   ])('%s, the call to the API is cancelled', async (_when, bytes, onRequest, count) => {
@@ -184,9 +184,9 @@ describe('when the API dies in the middle of a body', () => {
     const sidecar = await proxyToBytes((socket) =>
       socket.write(`HTTP/1.1 200 OK\r\n${bytes}`, () => started.open(socket)),
     );
-    const answer = await open(sidecar.url);
+    const response = await open(sidecar.url);
     die(await started);
-    await expect(text(answer)).rejects.toThrow('aborted');
+    await expect(text(response)).rejects.toThrow('aborted');
     expect(await sidecar.metric('errors_total', { reason: 'upstream_unreachable' })).toBe(1);
   });
 
@@ -223,8 +223,8 @@ describe('malformed HTTP on a connection that has carried a request', () => {
   });
 
   test.each([
-    ['has no answer yet', () => {}, 'nonsense\r\n', /^$/],
-    ['has no answer yet, and the fault is in a pipelined body', () => {}, BAD_CHUNK, /^$/],
+    ['has no response yet', () => {}, 'nonsense\r\n', /^$/],
+    ['has no response yet, and the fault is in a pipelined body', () => {}, BAD_CHUNK, /^$/],
     ['is being answered', (_req, res) => res.write('part'), 'nonsense\r\n', /part\r\n$/],
   ])('only closes it while that request %s', async (_when, onRequest, bytes, received) => {
     const { api, sidecar } = await proxyTo(onRequest);
@@ -302,9 +302,9 @@ test('a large body that waits for a token is read only so far ahead, and arrives
   const api = await scriptedApi(async (req, res) => res.end(`${await sizeOf(req)}`), { onToken: asked.open });
   const sidecar = await runSidecar(api, {}, { ready: false });
   const body = megabytes(64);
-  const answer = sidecar.call('/x', { method: 'PUT', body });
+  const response = sidecar.call('/x', { method: 'PUT', body });
   await body.stalled();
   expect(Math.round((await sidecar.metric('replay_buffer_bytes')) / MiB)).toBe(1);
   api.grant(await asked);
-  expect((await answer).text).toBe(`${64 * MiB}`);
+  expect((await response).text).toBe(`${64 * MiB}`);
 });

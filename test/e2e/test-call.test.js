@@ -131,14 +131,14 @@ test('it counts against the rate limit', async () => {
 test.each([
   ['never ends', (_req, res) => res.write('x')],
   ['is huge', (_req, res) => res.end(Buffer.alloc(50_000_000))],
-])('an answer that %s is cut, and its place in the line comes back', async (_how, onTest) => {
+])('a response that %s is cut, and its place in the queue comes back', async (_how, onTest) => {
   const { api, sidecar } = await proxyTo(closing(onTest), { LI_MAX_CONNECTIONS: '2' });
   for (const _round of [1, 2]) expect((await sidecar.call('/closed')).text).toBe('closed');
   await until(() => api.requests.filter(isTest).every(({ socket }) => socket.destroyed));
   expect([(await sidecar.call('/open')).status, api.tokenCalls.length]).toEqual([200, 2]);
 });
 
-test('one that gets no answer is given up, and the refusal is passed on', async () => {
+test('one that gets no response is given up, and the refusal is passed on', async () => {
   const { sidecar } = await proxyTo(
     closing(() => {}),
     { LI_UPSTREAM_TIMEOUT: '200ms' },

@@ -7,7 +7,7 @@ import { until } from '../support/wait.js';
 /** A request then tells of a failed token call at once. */
 const NO_WINDOW = { LI_RETRY_TIMEOUT: '0' };
 
-async function withTokenAnswer(onToken, env, options) {
+async function withTokenResponse(onToken, env, options) {
   const api = await scriptedApi(undefined, { onToken });
   return { api, sidecar: await runSidecar(api, { ...NO_WINDOW, ...env }, { ready: false, ...options }) };
 }
@@ -16,7 +16,7 @@ const tokenStatus = async (sidecar) => (await sidecar.admin('/status')).json.acc
 const AWKWARD = { LI_CLIENT_ID: 'jan+api@example.com', LI_CLIENT_SECRET: 'a+b&c=d%e é' };
 
 test('the token call is the one that the vendor documents', async () => {
-  const { api, sidecar } = await withTokenAnswer(undefined, { ...AWKWARD, LI_TOKEN_PARAMS: 'scope=read write' });
+  const { api, sidecar } = await withTokenResponse(undefined, { ...AWKWARD, LI_TOKEN_PARAMS: 'scope=read write' });
   await sidecar.call('/search');
   const [{ url, form, headers, socket }] = api.tokenCalls;
   expect(url).toBe('/token');
@@ -37,7 +37,7 @@ test('the token call is the one that the vendor documents', async () => {
 });
 
 test('Basic credentials are form-encoded first, and are not in the body', async () => {
-  const { api, sidecar } = await withTokenAnswer(undefined, { ...AWKWARD, LI_CLIENT_AUTH: 'basic' });
+  const { api, sidecar } = await withTokenResponse(undefined, { ...AWKWARD, LI_CLIENT_AUTH: 'basic' });
   await sidecar.ready();
   const [{ form, headers }] = api.tokenCalls;
   expect(atob(headers.authorization.replace('Basic ', ''))).toBe('jan%2Bapi%40example.com:a%2Bb%26c%3Dd%25e+%C3%A9');
@@ -52,7 +52,7 @@ test.each([
   [null, 300],
   [undefined, 300],
 ])('expires_in %j gives a life of %d s, from one call', async (expires_in, seconds) => {
-  const { api, sidecar } = await withTokenAnswer(granting({ expires_in }));
+  const { api, sidecar } = await withTokenResponse(granting({ expires_in }));
   expect((await sidecar.call('/search')).status).toBe(200);
   const { issuedAt, expiresAt, nextCallAt } = await tokenStatus(sidecar);
   expect((Date.parse(expiresAt) - Date.parse(issuedAt)) / 1000).toBeCloseTo(seconds, 1);
@@ -62,7 +62,7 @@ test.each([
 
 test('a missing expires_in is warned of once', async () => {
   const clock = skippingClock();
-  const { api, sidecar } = await withTokenAnswer(granting({ expires_in: undefined }), {}, { clock, ready: true });
+  const { api, sidecar } = await withTokenResponse(granting({ expires_in: undefined }), {}, { clock, ready: true });
   clock.skip(300_000);
   await sidecar.call('/search');
   expect(api.requests[0].headers.authorization).toBe('Bearer token-2');
@@ -75,32 +75,32 @@ test("a token's life counts from when it was asked for", async () => {
     clock.skip(4000);
     api.grant(res, { expires_in: 3 });
   };
-  const { api, sidecar } = await withTokenAnswer(slow, {}, { clock });
+  const { api, sidecar } = await withTokenResponse(slow, {}, { clock });
   expect((await sidecar.call('/search')).json.detail).toMatch(/longer than the life/);
   expect(api.requests).toEqual([]);
 });
 
-test('a token of 8 KiB, in an answer with a BOM, arrives whole', async () => {
+test('a token of 8 KiB, in a response with a BOM, arrives whole', async () => {
   const access_token = 'x'.repeat(8192);
-  const { api, sidecar } = await withTokenAnswer((res) =>
+  const { api, sidecar } = await withTokenResponse((res) =>
     res.end(`\uFEFF${JSON.stringify({ access_token, expires_in: 60 })}`),
   );
   await sidecar.call('/search');
   expect(api.requests[0].headers.authorization).toBe(`Bearer ${access_token}`);
 });
 
-// token-responses.test.js has the many forms that a bad answer can take.
+// token-responses.test.js has the many forms that a bad response can take.
 test.each([
   ['{}', (res) => res.end('{}'), /access_token/],
   ['a token with a line break', granting({ access_token: 'a\r\nX: y' }), /access_token/],
   ['a life that is no number', granting({ expires_in: 'soon' }), /expires_in/],
-  ['half a body', (res) => res.writeHead(200).write('{"a', () => res.destroy()), /without a whole answer/],
+  ['half a body', (res) => res.writeHead(200).write('{"a', () => res.destroy()), /without a whole response/],
   ['a body that stalls', (res) => res.writeHead(200).write('{'), /timed out/],
-  ['silence', () => {}, /timed out: no answer/],
+  ['silence', () => {}, /timed out: no response/],
   ['500', (res) => sendJson(res, 500, { Code: 'C', Message: 'M', ErrorId: 'id-7' }), /500 \(C: M; ErrorId id-7\)/],
   ['400 temporarily_unavailable', (res) => sendJson(res, 400, { error: 'temporarily_unavailable' }), /answered 400/],
 ])('%s is a failed attempt, which is retried', async (_what, onToken, cause) => {
-  const { api, sidecar } = await withTokenAnswer(onToken, { LI_TOKEN_TIMEOUT: '700ms' });
+  const { api, sidecar } = await withTokenResponse(onToken, { LI_TOKEN_TIMEOUT: '700ms' });
   const { status, headers, json } = await sidecar.call('/search');
   expect([status, json.code, json.detail]).toEqual([503, 'token_unavailable', expect.stringMatching(cause)]);
   expect(Number(headers['retry-after'])).toBeGreaterThan(0);
@@ -108,17 +108,17 @@ test.each([
   await sidecar.ready();
 });
 
-test('an answer of 100 MB is not read to its end', async () => {
+test('a response of 100 MB is not read to its end', async () => {
   let sent = 0;
   const source = new Readable({ read: () => source.push(++sent > 1600 ? null : Buffer.alloc(65_536, ' ')) });
-  const { api, sidecar } = await withTokenAnswer((res) => source.pipe(res));
+  const { api, sidecar } = await withTokenResponse((res) => source.pipe(res));
   expect((await sidecar.call('/search')).json.detail).toMatch(/more than 1 MiB/);
   await until(() => api.tokenCalls[0].socket.destroyed);
   expect(sent).toBeLessThan(800);
 });
 
-test('a bad answer at renewal leaves the old token in use', async () => {
-  const { api, sidecar } = await withTokenAnswer(
+test('a bad response at renewal leaves the old token in use', async () => {
+  const { api, sidecar } = await withTokenResponse(
     granting({ expires_in: 10 }),
     { LI_REFRESH_AT: '0.05' },
     { ready: true },
@@ -130,30 +130,32 @@ test('a bad answer at renewal leaves the old token in use', async () => {
 });
 
 test.each([400, 401])('%d with an OAuth error means rejected credentials', async (status) => {
-  const { sidecar } = await withTokenAnswer((res) => sendJson(res, status, { error: 'invalid_client' }));
+  const { sidecar } = await withTokenResponse((res) => sendJson(res, status, { error: 'invalid_client' }));
   expect((await sidecar.call('/search')).json.code).toBe('credentials_rejected');
 });
 
 test('a refused scope points at LI_TOKEN_PARAMS', async () => {
-  const { sidecar } = await withTokenAnswer((res) => sendJson(res, 400, { error: 'invalid_scope' }));
+  const { sidecar } = await withTokenResponse((res) => sendJson(res, 400, { error: 'invalid_scope' }));
   expect((await sidecar.call('/search')).json.detail).toMatch(/invalid_scope.*LI_TOKEN_PARAMS/);
 });
 
 test("the token endpoint's Retry-After is kept to, and passed on", async () => {
-  const { sidecar } = await withTokenAnswer((res) => sendJson(res, 429, {}, { 'Retry-After': '120' }));
+  const { sidecar } = await withTokenResponse((res) => sendJson(res, 429, {}, { 'Retry-After': '120' }));
   expect(Number((await sidecar.call('/search')).headers['retry-after'])).toBeGreaterThan(110);
 });
 
 test('a redirect is not followed', async () => {
   const elsewhere = await scriptedApi();
-  const { sidecar } = await withTokenAnswer((res) => res.writeHead(307, { Location: `${elsewhere.url}/token` }).end());
+  const { sidecar } = await withTokenResponse((res) =>
+    res.writeHead(307, { Location: `${elsewhere.url}/token` }).end(),
+  );
   expect((await sidecar.call('/search')).json.detail).toMatch(/redirect.*LI_TOKEN_URL/);
   expect(elsewhere.tokenCalls).toEqual([]);
 });
 
 test('a token call on a stale connection is made again at once', async () => {
   const clock = skippingClock();
-  const { api, sidecar } = await withTokenAnswer(
+  const { api, sidecar } = await withTokenResponse(
     (res) => sendJson(res, 200, { access_token: 'short', expires_in: 30 }),
     {},
     { clock, ready: true },

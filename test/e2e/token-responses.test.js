@@ -59,8 +59,8 @@ test.each([
   ['in a wrapper', 200, `{"success":true,"error":null,"data":${GRANT}}`],
   ['with its scheme in front', 200, json({ access_token: 'Bearer a+b/c=\n', expires_in: 60 })],
   ['of the type BearerToken', 200, json({ access_token: 'a+b/c=', token_type: 'BearerToken', expires_in: '60' })],
-])('a token %s is taken', async (_how, ...answer) => {
-  const token = await obtain(...answer);
+])('a token %s is taken', async (_how, ...response) => {
+  const token = await obtain(...response);
   expect([token.message, token.value?.reveal(), token.lifetime]).toEqual([undefined, 'a+b/c=', 60_000]);
 });
 
@@ -130,8 +130,8 @@ test.each([
   [/502\. .*vendor's/, 502, Buffer.from([0xff, 1]), coded('gzip')],
   [/503\. .*vendor's/, 503, BOMB],
   [/511.*network asks for a login/, 511, ''],
-])('%s is an outage, and does not blame the URL (%d)', async (cause, ...answer) => {
-  const { message, advice, rejected } = await obtain(...answer);
+])('%s is an outage, and does not blame the URL (%d)', async (cause, ...response) => {
+  const { message, advice, rejected } = await obtain(...response);
   expect({ text: `${message} ${advice}`, rejected }).toEqual({ text: expect.stringMatching(cause), rejected: false });
   expect(`${message} ${advice}`).not.toMatch(/LI_(UPSTREAM|TOKEN)_URL|MARK/);
 });
@@ -142,8 +142,8 @@ test.each([
   [/asks for a token itself/, 401, '', { 'WWW-Authenticate': 'Bearer realm="api"' }],
   [/a web page.*firewall/, 200, '\n<!DOCTYPE html><title>MARK</title>'],
   [/redirect to https:..a.example.login, which/, 302, '', { Location: 'https://u:MARK@a.example/login?s=MARK' }],
-])('%s may be a wrong URL (%d)', async (cause, ...answer) => {
-  const { message, advice, rejected } = await obtain(...answer);
+])('%s may be a wrong URL (%d)', async (cause, ...response) => {
+  const { message, advice, rejected } = await obtain(...response);
   expect({ text: `${message} ${advice}`, rejected }).toEqual({ text: expect.stringMatching(cause), rejected: false });
   expect(advice).toContain('LI_TOKEN_URL');
   expect(message).not.toContain('MARK');
@@ -168,8 +168,8 @@ test.each([
     Buffer.from('{"error":"\xce\xf8\xe8\xe1\xea\xe0"}', 'latin1'),
     { 'Content-Type': 'a/b; charset=windows-1251' },
   ],
-])('%s means rejected credentials (%d)', async (cause, ...answer) => {
-  const { message, advice, rejected } = await obtain(...answer);
+])('%s means rejected credentials (%d)', async (cause, ...response) => {
+  const { message, advice, rejected } = await obtain(...response);
   expect({ text: `${message} ${advice}`, rejected }).toEqual({ text: expect.stringMatching(cause), rejected: true });
 });
 
@@ -181,8 +181,8 @@ test.each([
     json({ token: 'MARKMARKMARK', error: `${' '.repeat(4090)}MARKMARKMARK` }),
   ],
   ['a token past it', 400, json({ token: 'MARKMARKMARK', error: `${' '.repeat(5000)}MARKMARKMARK` })],
-])('no part of %s is quoted', async (_what, ...answer) => {
-  expect((await obtain(...answer)).message).toMatch(/^(?!.*MARK).*(302|400)/);
+])('no part of %s is quoted', async (_what, ...response) => {
+  expect((await obtain(...response)).message).toMatch(/^(?!.*MARK).*(302|400)/);
 });
 
 test('only the start of a huge error text is read', async () => {

@@ -177,20 +177,20 @@ describe('a collector in trouble', () => {
     expect((await sidecar.call('/search')).status).toBe(200);
   });
 
-  test('loses its connection when its answer never ends', async () => {
+  test('loses its connection when its response never ends', async () => {
     const collector = await runCollector((res) => {
       const drip = setInterval(() => res.write(' '), 10);
       res.on('close', () => clearInterval(drip));
     });
     const sidecar = await start(collector, { OTEL_BSP_EXPORT_TIMEOUT: '200' });
-    expect((await sidecar.logged(LOST)).cause).toBe('The collector gave no answer within 200ms.');
+    expect((await sidecar.logged(LOST)).cause).toBe('The collector gave no response within 200ms.');
     await until(() => collector.sockets.size === 0);
   });
 
   test("is called silent also when the exporter's own time-out comes first", async () => {
     const clock = { ...systemClock, after: (time, then) => systemClock.after(time === 101 ? 5000 : time, then) };
     const sidecar = await start(await runCollector(() => {}), { OTEL_EXPORTER_OTLP_TIMEOUT: '101' }, { clock });
-    expect((await sidecar.logged(LOST)).cause).toBe('The collector gave no answer within 101ms.');
+    expect((await sidecar.logged(LOST)).cause).toBe('The collector gave no response within 101ms.');
   });
 
   test('is still named as the cause when the queue overflows behind it', async () => {
@@ -209,8 +209,8 @@ describe('a collector in trouble', () => {
     const collector = await runCollector((res) => held.push(res));
     const sidecar = await start(collector, { OTEL_BSP_MAX_QUEUE_SIZE: '10', OTEL_BSP_MAX_EXPORT_BATCH_SIZE: '4' });
     await until(() => held.length === 1);
-    const answers = await times(30, () => sidecar.call('/search'));
-    expect(answers.map(({ status }) => status)).toEqual(Array(30).fill(200));
+    const responses = await times(30, () => sidecar.call('/search'));
+    expect(responses.map(({ status }) => status)).toEqual(Array(30).fill(200));
     expect(collector.posts).toHaveLength(1);
     expect(sidecar.lines(LOST)).toMatchObject([{ cause: expect.stringContaining('the queue is full') }]);
 

@@ -71,14 +71,14 @@ test.each([
     'user-agent': 'private',
   };
   const post = { method: 'POST', headers, body: 'client_secret=private-access-key' };
-  const answers = [
+  const responses = [
     await call(`${sidecar.url}/search?q=private`, { headers }),
     await call(`${sidecar.url}/documents/private`, post),
     await call(`${sidecar.url}/private/reset?private`, post),
     await call(`${sidecar.url}/token`, post),
     await call(`${sidecar.url}/search?private`, { headers: { ...headers, 'x-subsitecode': 'private' } }),
   ];
-  expect(answers.map(({ status }) => status)).toEqual([200, 500, 502, 200, 400]);
+  expect(responses.map(({ status }) => status)).toEqual([200, 500, 502, 200, 400]);
   expect(collector.posts).toEqual([]);
   expect(await sidecar.terminate()).toMatchObject({ code: 0, stderr: '' });
 
@@ -93,7 +93,7 @@ test.each([
         }));
   const names = spans.filter(({ traceId }) => traceId === TRACE_ID).map(({ name }) => name);
   expect(new Set(names)).toEqual(new Set(['GET /search', 'POST /documents/:id', 'POST', 'POST /token']));
-  expect(names).toHaveLength(answers.length + api.requests.length);
+  expect(names).toHaveLength(responses.length + api.requests.length);
   expect(spans).toHaveLength(names.length + api.tokenCalls.length);
   expect(bytes.toString('latin1')).not.toMatch(/private|cli\.js|allowed-hosts/i);
 });

@@ -119,7 +119,7 @@ test('an API that is out of reach is named as the cause', async () => {
   expect(attempts[0].attributes).not.toHaveProperty(['http.response.status_code']);
 });
 
-test('an answer that breaks off fails both spans, whatever its status', async () => {
+test('a response that breaks off fails both spans, whatever its status', async () => {
   const { api, sidecar, request } = await setUp((_req, res) => res.write('a part'));
   (await open(`${sidecar.url}/documents/1`)).on('error', () => {});
   api.requests[0].socket.destroy();

@@ -32,19 +32,19 @@ export async function freePort() {
   throw new Error('No free port');
 }
 
-/** Sends a request and resolves at the head of its answer. Unlike fetch, it changes nothing in either. */
+/** Sends a request and resolves at the head of its response. Unlike fetch, it changes nothing in either. */
 export async function open(url, { body, ...options } = {}) {
   const request = http.request(url, { agent: false, maxHeaderSize: 1 << 20, ...options }).on('error', () => {});
   if (body?.pipe) body.pipe(request);
   else request.end(body);
-  const [answer] = await once(request, 'response');
-  return answer;
+  const [response] = await once(request, 'response');
+  return response;
 }
 
 export async function call(url, options) {
-  const answer = await open(url, options);
-  const body = await buffer(answer);
-  const { statusCode: status, headers, rawHeaders, trailers } = answer;
+  const response = await open(url, options);
+  const body = await buffer(response);
+  const { statusCode: status, headers, rawHeaders, trailers } = response;
   const text = body.toString();
   const json =
     /json/.test(headers['content-type']) && text && !headers['content-encoding'] ? JSON.parse(text) : undefined;

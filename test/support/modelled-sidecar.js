@@ -5,15 +5,15 @@ import { Exchange } from '../../src/proxy/forward/exchange.ts';
 import { relay } from '../../src/proxy/forward/relay.ts';
 import { sendTestCall } from '../../src/proxy/forward/send-test-call.ts';
 import { routeOf } from '../../src/proxy/route.ts';
-import { Line } from '../../src/queue/request-queue.ts';
+import { RequestQueue } from '../../src/queue/request-queue.ts';
 import { ApiHealth } from '../../src/retry/api-health.ts';
 import { RetryBudget } from '../../src/retry/retry-budget.ts';
-import { TokenJudge } from '../../src/retry/token-validity.ts';
-import { MemoryBudget } from '../../src/runtime/memory/buffer-quota.ts';
+import { TokenValidity } from '../../src/retry/token-validity.ts';
+import { BufferQuota } from '../../src/runtime/memory/buffer-quota.ts';
 import { MemoryPressure } from '../../src/runtime/memory/pressure.ts';
 import { seeded } from '../../src/simulator/seeded.ts';
 import { TokenCache } from '../../src/token/cache.ts';
-import { TokenKeeper } from '../../src/token/manager.ts';
+import { TokenManager } from '../../src/token/manager.ts';
 import { LIMITS } from '../../src/util/limits.ts';
 import { Secret } from '../../src/util/secret.ts';
 import { fakeClock } from './fake-clock.js';
@@ -38,7 +38,7 @@ function appOf(method, url, onEnd) {
   return res;
 }
 
-/** The real keeper, line, exchange and recovery on a fake clock, in front of the model of the vendor. */
+/** The real token manager, line, exchange and recovery on a fake clock, in front of the model of the vendor. */
 export async function modelledSidecar({
   seed = 1,
   hasTestPath = true,
@@ -59,32 +59,40 @@ export async function modelledSidecar({
   };
   const log = [];
   const events = {
-    ...{ lookup: ignore, testCall: ignore, turn: ignore, called: ignore },
+    ...{ lookup: ignore, testCall: ignore, permit: ignore, called: ignore },
     paused: (route) => log.push(`paused ${route}`),
     appsGaveUp: () => log.push('apps gave up'),
-    troubleBegan: () => log.push('began'),
-    troubleEnded: () => log.push('ended'),
+    failuresBegan: () => log.push('began'),
+    failuresEnded: () => log.push('ended'),
   };
-  const line = new Line({ connections, rates: settings.rateLimit, settings, clock, events });
-  const memory = new MemoryBudget(LIMITS, 1);
+  const queue = new RequestQueue({ connections, rates: settings.rateLimit, settings, clock, events });
+  const memory = new BufferQuota(LIMITS, 1);
   const watchdog = { add: ignore, remove: ignore };
-  const attemptParts = { settings, limits: LIMITS, api: API, callApi: vendor.callApi, watchdog, memory, clock };
-  const startAttempt = (outgoing, turn, manner) => new Attempt(outgoing, turn, manner, attemptParts);
-  const calling = { settings, line, startAttempt, clock, events };
+  const attemptDeps = { settings, limits: LIMITS, api: API, callApi: vendor.callApi, watchdog, memory, clock };
+  const startAttempt = (outgoing, permit, options) => new Attempt(outgoing, permit, options, attemptDeps);
+  const calling = { settings, queue, startAttempt, clock, events };
 
   const cache = new TokenCache(secret, clock);
-  const keeper = new TokenKeeper({ subsite: 'LI', source: vendor, cache, settings, clock, random, onRenewal() {} });
+  const tokenManager = new TokenManager({
+    subsite: 'LI',
+    source: vendor,
+    cache,
+    settings,
+    clock,
+    random,
+    onRenewal() {},
+  });
   const health = new ApiHealth(window, clock, events);
   const testCall = (token, arrivedAt) =>
-    sendTestCall({ target: TEST_PATH, route: 'other', judge, token, arrivedAt }, calling);
+    sendTestCall({ target: TEST_PATH, route: 'other', validity, token, arrivedAt }, calling);
   const onUselessPath = () => log.push('useless path');
   const call = hasTestPath ? testCall : undefined;
-  const judge = new TokenJudge({ keeper, health, call, isShared, window, clock, onUselessPath });
+  const validity = new TokenValidity({ tokenManager, health, call, isShared, window, clock, onUselessPath });
   const retryBudget = new RetryBudget();
-  const parts = {
+  const deps = {
     ...{ ...calling, memory, health, retryBudget, random, speed: { served: ignore } },
     pressure: new MemoryPressure(undefined, clock),
-    relay: (attempt, answer, res) => relay(attempt, answer, res, { apiUrl: API.url, inFlight: {} }),
+    relay: (attempt, response, res) => relay(attempt, response, res, { apiUrl: API.url, inFlight: {} }),
   };
 
   /** Starts a request. When it ends it gets `took`, and as `status` the API's or the code of the sidecar's error. */
@@ -101,15 +109,15 @@ export async function modelledSidecar({
     const reports = {
       sentAgain: (reason) => request.reasons.push(reason),
       saved: () => request.reasons.push('saved'),
-      gaveUp: (obstacle) => Object.assign(request, { obstacle }),
+      gaveUp: (giveUpReason) => Object.assign(request, { giveUpReason }),
     };
     const record = { route: routeOf({ method: 'GET', url: path }), priority, arrivedAt, attempts: 0, waited: 0 };
-    const noteTurn = (outgoing, turn, plan) => {
+    const notePermit = (outgoing, permit, plan) => {
       if (request.windowOpenedAt === undefined || plan.reason === 'rate_limited') request.windowOpenedAt = clock.now();
-      return startAttempt(outgoing, turn, plan);
+      return startAttempt(outgoing, permit, plan);
     };
-    const ownParts = { ...parts, startAttempt: noteTurn, events: { ...events, ...reports } };
-    const exchange = new Exchange(res, record, judge, ownParts);
+    const ownDeps = { ...deps, startAttempt: notePermit, events: { ...events, ...reports } };
+    const exchange = new Exchange(res, record, validity, ownDeps);
     const wait = exchange.wait.bind(exchange);
     exchange.wait = async (work, limit, isBackOff) => {
       await wait(work, limit, isBackOff);
@@ -139,14 +147,14 @@ export async function modelledSidecar({
   const fail = (kind, duration) => {
     vendor.faults[kind] = Math.max(vendor.faults[kind] ?? 0, clock.now() + duration);
   };
-  keeper.start();
+  tokenManager.start();
   await clock.advance(1000 + (traits.loginTime ?? 0));
   return {
     clock,
     vendor,
     health,
-    judge,
-    line,
+    validity,
+    queue,
     retryBudget,
     log,
     start,

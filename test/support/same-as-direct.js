@@ -21,7 +21,7 @@ const BYTES = createHash('shake128', { outputLength: 3 * MiB })
   .digest();
 const KEY = 'a-made-up-access-key-for-this-test';
 /** A run with large bodies has fewer requests, so that it stays quick. */
-const MOST_BYTES = 16 * MiB;
+const MAX_BYTES = 16 * MiB;
 
 const bodies = fc.record({
   size: fc.constantFrom(5, 2 * KiB, 2 * KiB, 60 * KiB, 60 * KiB, 700 * KiB, 3 * MiB),
@@ -31,7 +31,7 @@ const kindsOfRequest = fc.record({
   prefix: fc.constantFrom('', '/v1', '/v2', '/api/v3'),
   path: fc.constantFrom('/search', '/documents/7', '/dossiers'),
   upload: fc.option(bodies, { freq: 2, nil: undefined }),
-  answer: bodies,
+  response: bodies,
 });
 export const work = fc.noBias(
   fc.record({
@@ -72,7 +72,7 @@ const digestOf = (bytes) => createHash('md5').update(bytes).digest('hex');
 /** What the app got, and what it cost the API. Each worker keeps one connection, to one of `urls`. */
 async function perform({ workers, kinds, pieceDelay, rounds }, api, urls, credentials) {
   api.requests.length = 0;
-  const answers = await times(workers, async (worker) => {
+  const responses = await times(workers, async (worker) => {
     const [agent, url, got] = [keptAlive(), urls[worker % urls.length], []];
     for (let round = 0; round < rounds; round++) {
       const kind = (worker + round) % kinds.length;
@@ -88,7 +88,7 @@ async function perform({ workers, kinds, pieceDelay, rounds }, api, urls, creden
     }
     return got;
   });
-  return { answers, calls: api.requests.length, connections: new Set(api.requests.map(({ socket }) => socket)).size };
+  return { responses, calls: api.requests.length, connections: new Set(api.requests.map(({ socket }) => socket)).size };
 }
 
 async function startSidecar(api, { memoryLimit, hasRateLimit, hasTracing, hasAccessKey, hasRedis, accounts }, calls) {
@@ -114,25 +114,25 @@ async function startSidecar(api, { memoryLimit, hasRateLimit, hasTracing, hasAcc
 }
 
 export async function expectSameAsDirect(features, { workers, kinds, pieceDelay, rounds: asked }) {
-  const largest = Math.max(...kinds.map(({ upload, answer }) => (upload?.size ?? 0) + answer.size));
-  const rounds = asked ?? Math.max(1, Math.min(4, Math.floor(MOST_BYTES / largest / workers)));
+  const largest = Math.max(...kinds.map(({ upload, response }) => (upload?.size ?? 0) + response.size));
+  const rounds = asked ?? Math.max(1, Math.min(4, Math.floor(MAX_BYTES / largest / workers)));
   const job = { workers, kinds, pieceDelay, rounds };
   try {
     const api = await scriptedApi(async (req, res) => {
       const received = await buffer(req).then(digestOf, () => 'cut');
-      const { bytes, headers } = encode(kinds[/kind=(\d)/.exec(req.url)[1]].answer);
+      const { bytes, headers } = encode(kinds[/kind=(\d)/.exec(req.url)[1]].response);
       Readable.from(inPieces(bytes, pieceDelay)).pipe(res.writeHead(200, { ...headers, 'X-Received': received }));
     });
     const direct = await perform(job, api, [api.url]);
     const urls = await startSidecar(api, features, direct.calls);
     const proxied = await perform(job, api, urls, features.hasAccessKey && { Authorization: `Bearer ${KEY}` });
 
-    expect(direct.answers.flat().filter((outcome) => !outcome.startsWith('200'))).toEqual([]);
-    expect({ answers: proxied.answers, calls: proxied.calls }).toEqual({
-      answers: direct.answers,
+    expect(direct.responses.flat().filter((outcome) => !outcome.startsWith('200'))).toEqual([]);
+    expect({ responses: proxied.responses, calls: proxied.calls }).toEqual({
+      responses: direct.responses,
       calls: direct.calls,
     });
-    // The app can have its answer, and ask again, a moment before the connection that brought it is free.
+    // The app can have its response, and ask again, a moment before the connection that brought it is free.
     expect(proxied).toHaveAtMost('connections', Math.ceil(direct.connections * 1.1) + 1);
   } finally {
     await cleanUp();

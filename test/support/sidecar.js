@@ -38,7 +38,7 @@ export async function runSidecar(
   const settings = await loadSettings([], env);
   const logs = [];
   const log = createLogger(settings.logLevel, { write: (line) => logs.push(JSON.parse(line)) });
-  const surroundings = {
+  const dependencies = {
     clock,
     random: Math.random,
     log,
@@ -47,7 +47,7 @@ export async function runSidecar(
     memoryGauge: SHIPPED_GAUGE,
     ...more,
   };
-  const running = await startSidecar(settings, surroundings, () => {}, env);
+  const running = await startSidecar(settings, dependencies, () => {}, env);
   afterwards(() => running.stop(Promise.resolve()));
 
   const { urls, adminUrl } = running;

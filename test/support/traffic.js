@@ -3,16 +3,16 @@ import { afterwards } from './cleanup.js';
 import { call } from './http.js';
 import { sleep, until } from './wait.js';
 
-const MOST_REQUESTS_EACH = 5000;
+const MAX_REQUESTS_EACH = 5000;
 
-/** Keeps searching through each sidecar. `stop()` resolves to the answers that were not 200. */
+/** Keeps searching through each sidecar. `stop()` resolves to the responses that were not 200. */
 export function steadyTraffic(sidecars) {
   const agent = new http.Agent({ keepAlive: true });
   const failures = [];
   const served = sidecars.map(() => 0);
   let isRunning = true;
   const loops = sidecars.map(async ({ url }, index) => {
-    while (isRunning && served[index]++ < MOST_REQUESTS_EACH) {
+    while (isRunning && served[index]++ < MAX_REQUESTS_EACH) {
       const { status, text } = await call(`${url}/search?rows=0`, { agent }).catch((error) => ({
         text: error.message,
       }));

@@ -8,7 +8,7 @@ import { sleep } from '../../src/util/clock.ts';
 import { Secret } from '../../src/util/secret.ts';
 
 export const TEST_PATH = '/test';
-const TROUBLE = { cause: 'Down.', advice: '' };
+const DIAGNOSIS = { cause: 'Down.', advice: '' };
 const STATUSES = [403, 408, 429, 502, 503, 504, 520, 524];
 
 /** The request on whose behalf the running code works, so that it can be charged for test calls and logins. */
@@ -18,7 +18,7 @@ export const cause = new AsyncLocalStorage();
  * A vendor that knows the truth: which tokens are dead, and which paths are closed or broken. `faults` maps a kind to
  * the time until which it holds: token, rejected, connect, reset, refuseAll, deadTokens (which stay dead), or a status.
  * A call takes `callTime`, or up to `spread` times as long. Beyond `perSecond` calls in a second, and for each
- * call whose number `throttles`, the answer is 429.
+ * call whose number `throttles`, the response is 429.
  */
 export function modelVendor(clock, random, { lifetime, callTime, loginTime = callTime, spread = 1, ...traits }) {
   const knownFrom = new Map();
@@ -31,7 +31,7 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
   };
 
   /** The API checks the token first, and only what gets past that can have an effect. */
-  const judge = (request, token) => {
+  const decide = (request, token) => {
     vendor.apiCalls++;
     vendor.calls.push({ at: clock.now(), path: request.path });
     if (holds(403)) return { status: 403 };
@@ -46,10 +46,10 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
   };
 
   /** Without a status, the connection is reset. */
-  const answer = async (request, token) => {
+  const respond = async (request, token) => {
     await sleep(clock, callTime);
     request.tokens?.push(token);
-    const verdict = judge(request, token);
+    const verdict = decide(request, token);
     if (verdict.status === 429) vendor.throttled++;
     if (verdict.status === 401 && request.path === TEST_PATH) vendor.refusedTests.push(clock.now());
     const slowness = spread > 1 ? callTime * (spread - 1) * random() : 0;
@@ -66,9 +66,9 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
     };
     connection.end = async () => {
       connection.writableEnded = true;
-      const { status, retryAfter } = await answer(request, token);
+      const { status, retryAfter } = await respond(request, token);
       if (connection.destroyed) return;
-      if (status) return listener.onAnswer(messageOf(status, retryAfter).once('end', () => connection.emit('close')));
+      if (status) return listener.onResponse(messageOf(status, retryAfter).once('end', () => connection.emit('close')));
       connection.reusedSocket = random() < 0.5;
       listener.onError({ code: 'ECONNRESET' });
     };
@@ -95,8 +95,8 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
       const number = vendor.tokenCalls.push(askedAt);
       if (cause.getStore()) cause.getStore().logins++;
       await sleep(clock, loginTime);
-      if (holds('token') || holds('connect')) throw new TokenFailure({ step: 'TCP', ...TROUBLE });
-      if (holds('rejected')) throw new TokenFailure({ step: 'credentials', ...TROUBLE });
+      if (holds('token') || holds('connect')) throw new TokenFailure({ step: 'TCP', ...DIAGNOSIS });
+      if (holds('rejected')) throw new TokenFailure({ step: 'credentials', ...DIAGNOSIS });
       const token = { value: new Secret(`token-${number}`), askedAt, lifetime };
       if (vendor.cancelsOld) knownFrom.clear();
       if (!holds('deadTokens')) knownFrom.set(number, clock.now() + vendor.tokenLag);

@@ -14,9 +14,9 @@ function slices(bytes, sizes, most) {
 const linesOf = (fields) => Object.entries(fields).map(([name, value]) => `${name}: ${value}\r\n`);
 
 /** `framing` is 'length', 'chunks' or 'close'. Only chunks can carry trailers. */
-export function encode(startLine, fields, { body, framing, chunkSizes, trailers = {} }) {
+export function encode(startQueue, fields, { body, framing, chunkSizes, trailers = {} }) {
   const frame = { length: { 'content-length': body.length }, chunks: { 'transfer-encoding': 'chunked' } }[framing];
-  const parts = [startLine, '\r\n', ...linesOf({ ...fields, ...frame }), '\r\n'];
+  const parts = [startQueue, '\r\n', ...linesOf({ ...fields, ...frame }), '\r\n'];
   if (framing === 'chunks') {
     for (const chunk of slices(body, chunkSizes, 2000)) parts.push(`${chunk.length.toString(16)}\r\n`, chunk, '\r\n');
     parts.push('0\r\n', ...linesOf(trailers), '\r\n');
@@ -44,7 +44,7 @@ export class Reader {
   #unread = Buffer.alloc(0);
   #pauses = [];
 
-  /** To read an answer that ends with its connection, the socket needs `allowHalfOpen`. */
+  /** To read a response that ends with its connection, the socket needs `allowHalfOpen`. */
   constructor(socket) {
     this.#socket = socket;
     this.#packets = socket.on('error', () => {}).iterator({ destroyOnReturn: false });
@@ -72,7 +72,7 @@ export class Reader {
     return { body: Buffer.concat(pieces), ...rest };
   }
 
-  async #readInto(pieces, fields, isAnswer) {
+  async #readInto(pieces, fields, isResponse) {
     if (fields['transfer-encoding']) {
       for (let size = await this.#chunkSize(); size > 0; size = await this.#chunkSize()) {
         await this.#take(size, pieces);
@@ -80,7 +80,7 @@ export class Reader {
       }
       return this.#fields();
     }
-    if (fields['content-length'] || !isAnswer) await this.#take(Number(fields['content-length'] ?? 0), pieces);
+    if (fields['content-length'] || !isResponse) await this.#take(Number(fields['content-length'] ?? 0), pieces);
     else await this.#takeAll(pieces);
     return {};
   }

@@ -87,16 +87,16 @@ test('it works under an id that it has never heard of, as OpenShift assigns', as
 });
 
 test('SIGTERM lets a request in flight finish, and ends it with 0', async () => {
-  let answer;
+  let response;
   const api = await scriptedApi((_req, res) => {
-    answer = res;
+    response = res;
   });
   const container = await startContainer(api);
   const pending = call(`${container.url}/search`);
-  await until(() => answer);
+  await until(() => response);
   process.kill(container.pid(), 'SIGTERM');
   await container.printed(/stopping/);
-  answer.end('finished');
+  response.end('finished');
   expect((await pending).text).toBe('finished');
   expect(await container.exited).toMatchObject({ code: 0 });
 });

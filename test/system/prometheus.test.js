@@ -175,7 +175,7 @@ test('the faults of the API, of an app and of a busy sidecar set off their own a
     seen.add(url);
     sendJson(res, isFirstTry ? 503 : 200, {});
   });
-  // An answer that keeps coming holds its connection without ever being silent.
+  // A response that keeps coming holds its connection without ever being silent.
   const endless = await scriptedApi((_req, res) => {
     const timer = setInterval(() => res.write('.'), 100);
     res.on('close', () => clearInterval(timer));

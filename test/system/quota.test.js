@@ -23,7 +23,7 @@ async function replica(api, env) {
   return Object.assign(sidecar, { status: async () => (await sidecar.admin('/status')).json });
 }
 
-const statusesOf = async (answers) => [...new Set((await answers).map(({ status }) => status))];
+const statusesOf = async (responses) => [...new Set((await responses).map(({ status }) => status))];
 const throttle = (res, seconds) => res.writeHead(429, { 'Retry-After': seconds }).end();
 
 describe.each([
@@ -53,14 +53,14 @@ describe.each([
     expect(api.requests.filter(({ at }) => at < api.requests[0].at + 2000).length).toBeLessThanOrEqual(4);
   });
 
-  test('SIGTERM refuses at once those whose turn is far away, and the exit is clean', async () => {
+  test('SIGTERM refuses at once those whose permit is far away, and the exit is clean', async () => {
     const api = await scriptedApi();
     const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_RATE_LIMIT: '5/min', ...(await sharing()) });
     await sidecar.ready();
-    const answers = times(8, () => call(sidecar.url));
+    const responses = times(8, () => call(sidecar.url));
     await until(async () => api.requests.length === 5 && (await sidecar.metric('li_proxy_queue_length')) === 3);
     sidecar.child.kill('SIGTERM');
-    expect((await answers).flatMap(({ json }) => json?.code ?? [])).toEqual(Array(3).fill('rate_limited'));
+    expect((await responses).flatMap(({ json }) => json?.code ?? [])).toEqual(Array(3).fill('rate_limited'));
     expect(await sidecar.exited).toMatchObject({ code: 0 });
   });
 
@@ -68,8 +68,9 @@ describe.each([
     const api = await scriptedApi((req, res) => sleep(500).then(() => accept(req, res)));
     const sidecar = await start(api, { LI_RATE_LIMIT: '4/400ms' });
     const search = () => sidecar.call('/search', { signal: AbortSignal.timeout(2000) }).catch(() => ({}));
-    const answers = [];
-    while (sidecar.lines('apps hang up').length === 0 && answers.length < 400) await sleep(40, answers.push(search()));
+    const responses = [];
+    while (sidecar.lines('apps hang up').length === 0 && responses.length < 400)
+      await sleep(40, responses.push(search()));
     const later = await times(40, (index) => sleep(40 * index).then(search));
     expect(await statusesOf(later)).toEqual(expect.arrayContaining([200, 429]));
     expect(later.filter(({ status }) => !status)).toEqual([]);
@@ -137,7 +138,7 @@ describe('in a fleet', () => {
     expect((await second.status()).accounts[0].pacing).toMatchObject({ pausedRoutes: ['/documents/:id'] });
   });
 
-  test("after a pause, those who wait are in the fleet's line again", async () => {
+  test('after a pause, those who wait are in the shared queue again', async () => {
     const api = await scriptedApi((_req, res) => sleep(300).then(() => throttle(res, 1)));
     const redis = await redisUnderAcl();
     const sidecar = await replica(api, { LI_RATE_LIMIT: '10/min', ...redis.env });

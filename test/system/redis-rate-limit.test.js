@@ -1,5 +1,5 @@
 import { RedisLink } from '../../src/redis/link.ts';
-import { SharedBudget } from '../../src/redis/rate-limiter.ts';
+import { RedisRateLimiter } from '../../src/redis/rate-limiter.ts';
 import { systemClock } from '../../src/util/clock.ts';
 import { Secret } from '../../src/util/secret.ts';
 import { afterwards } from '../support/cleanup.js';
@@ -13,7 +13,7 @@ import { sleep, times, until } from '../support/wait.js';
 
 import.meta.jest.setTimeout(60_000);
 
-async function startFleet(size, env) {
+async function startReplicas(size, env) {
   const [redis, api] = [await runRedis(), await scriptedApi()];
   const replicas = await times(size, () => spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_REDIS_URL: redis.url, ...env }));
   await Promise.all(replicas.map((replica) => replica.ready()));
@@ -26,25 +26,25 @@ async function startFleet(size, env) {
   };
 }
 
-const statusesOf = async (answers) => [...new Set((await answers).map(({ status }) => status))];
+const statusesOf = async (responses) => [...new Set((await responses).map(({ status }) => status))];
 
 test('the API never sees more than the budget in any window, from all replicas together', async () => {
-  const { api, replicas } = await startFleet(4, { LI_RATE_LIMIT: '20/s' });
+  const { api, replicas } = await startReplicas(4, { LI_RATE_LIMIT: '20/s' });
   expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
   expect(busiestPeriod(api.requests, 1000)).toBe(20);
 });
 
 test('requests go in order of arrival across replicas, and one too many is refused', async () => {
-  const { api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
+  const { api, replicas, inLine } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
   await call(`${replicas[0].url}/0`);
-  const answers = [];
+  const responses = [];
   for (const index of [1, 2, 3]) {
-    answers.push(call(`${replicas[index % 2].url}/${index}`));
+    responses.push(call(`${replicas[index % 2].url}/${index}`));
     await inLine(index);
   }
   expect((await call(`${replicas[0].url}/4`)).json.code).toBe('rate_limited');
   expect(api.requests).toHaveLength(1);
-  await Promise.all(answers);
+  await Promise.all(responses);
   expect(api.requests.map(({ url }) => url)).toEqual(['/0', '/1', '/2', '/3']);
 });
 
@@ -52,7 +52,7 @@ test.each([
   ['a caller that hangs up', ({ socket }) => socket.destroy()],
   ['a replica that dies', (_caller, replica) => replica.child.kill('SIGKILL')],
 ])('%s does not keep its place', async (_who, vanish) => {
-  const { api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '1/2s' });
+  const { api, replicas, inLine } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s' });
   await call(`${replicas[0].url}/first`);
   const caller = connect(replicas[0].url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
   await inLine(1);
@@ -64,7 +64,7 @@ test.each([
 });
 
 test("a 429 to one replica holds the others' queues too", async () => {
-  const { api, replicas } = await startFleet(2, { LI_RATE_LIMIT: '100/s' });
+  const { api, replicas } = await startReplicas(2, { LI_RATE_LIMIT: '100/s' });
   api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
   await call(replicas[0].url);
   api.onRequest = accept;
@@ -73,7 +73,7 @@ test("a 429 to one replica holds the others' queues too", async () => {
 });
 
 test('all limits of a list hold for the replicas together', async () => {
-  const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '5/s,12/4s' });
+  const { api, replicas } = await startReplicas(3, { LI_RATE_LIMIT: '5/s,12/4s' });
   expect(await statusesOf(times(21, (index) => call(replicas[index % 3].url)))).toEqual([200]);
   expect({ second: busiestPeriod(api.requests, 1000), fourSeconds: busiestPeriod(api.requests, 4000) }).toEqual({
     second: 5,
@@ -82,7 +82,7 @@ test('all limits of a list hold for the replicas together', async () => {
 });
 
 test('a vendor that is stricter than the limit costs the replicas no request', async () => {
-  const { api, replicas } = await startFleet(3, { LI_RATE_LIMIT: '200/min' });
+  const { api, replicas } = await startReplicas(3, { LI_RATE_LIMIT: '200/min' });
   const served = [];
   api.onRequest = (req, res) => {
     if (served.filter(({ at }) => at > req.at - 1000).length >= 25)
@@ -97,11 +97,11 @@ test('a vendor that is stricter than the limit costs the replicas no request', a
 test.each(['SIGKILL', 'SIGSTOP'])(
   'after %s to Redis no request fails, and each replica keeps to its own budget',
   async (signal) => {
-    const { redis, api, replicas, inLine } = await startFleet(2, { LI_RATE_LIMIT: '5/s' });
-    const answers = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
+    const { redis, api, replicas, inLine } = await startReplicas(2, { LI_RATE_LIMIT: '5/s' });
+    const responses = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
     await inLine(25);
     redis.signal(signal);
-    expect(await statusesOf(answers)).toEqual([200]);
+    expect(await statusesOf(responses)).toEqual([200]);
     for (const path of ['/0', '/1'])
       expect(
         busiestPeriod(
@@ -113,7 +113,7 @@ test.each(['SIGKILL', 'SIGSTOP'])(
 );
 
 /** One replica's side of a limit of one call a second, on a Redis of its own. */
-async function sharedBudget(connectTimeout = 10_000) {
+async function sharedLimiter(connectTimeout = 10_000) {
   const redis = await runRedis();
   const link = new RedisLink({ url: { current: new Secret(redis.url) }, clock: systemClock, onChange() {} });
   link.start();
@@ -121,20 +121,20 @@ async function sharedBudget(connectTimeout = 10_000) {
   await until(() => link.isUp);
   const secret = { current: new Secret('made-up') };
   const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost'), connectTimeout };
-  return new SharedBudget({ link, settings, rates: [{ count: 1, window: 1000 }], clock: fakeClock() });
+  return new RedisRateLimiter({ link, settings, rates: [{ count: 1, window: 1000 }], clock: fakeClock() });
 }
 const ticket = { priority: 'normal', route: '/search', arrivedAt: 0 };
 
 test('a slot stays taken for as long as its call may be connecting, and no longer', async () => {
-  const budgets = { slow: await sharedBudget(30_000), gone: await sharedBudget(1000) };
+  const budgets = { slow: await sharedLimiter(30_000), gone: await sharedLimiter(1000) };
   for (const budget of Object.values(budgets)) await budget.ask({ id: 1, ticket }, true);
   await sleep(6500);
   expect(await budgets.slow.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 1001 });
   expect(await budgets.gone.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 0 });
 });
 
-test("a replica's tickets keep their order in the line, however late each reaches Redis", async () => {
-  const budget = await sharedBudget();
+test("a replica's requests keep their order in the queue, however late each reaches Redis", async () => {
+  const budget = await sharedLimiter();
   await budget.ask({ id: 2, ticket }, false);
   // Time passes for Redis and not for the replica, as when a command is held up on its way.
   await sleep(20);

@@ -17,23 +17,23 @@ test.each([false, true])(
     const { simulator, replicas } = await threeReplicas({ cancelOld, forbidden: ['x'] });
     for (let index = 0; index < 30; index++) {
       if (index === 20) simulator.tokens.revoke();
-      const answers = await times(3, (each) => replicas[each].call(`/documents/${(each + index) % 2 ? 'x' : 1001}`));
-      expect(answers.map(({ status }) => status)).toEqual(index % 2 ? [401, 200, 401] : [200, 401, 200]);
+      const responses = await times(3, (each) => replicas[each].call(`/documents/${(each + index) % 2 ? 'x' : 1001}`));
+      expect(responses.map(({ status }) => status)).toEqual(index % 2 ? [401, 200, 401] : [200, 401, 200]);
     }
     expect(simulator.counts.tokenCalls).toBe(2);
   },
 );
 
-test("a request's last chance cuts the fleet's short back-off", async () => {
+test("a request's last chance cuts the shared short back-off", async () => {
   const { simulator, replicas } = await threeReplicas();
   // The token endpoint is found to fail so late that its next try would come after the window.
   Object.assign(simulator.behaviour, { apiStatus: 503, tokenStatus: 500 });
-  const answers = times(3, (each) => replicas[each].call('/search'));
+  const responses = times(3, (each) => replicas[each].call('/search'));
   await sleep(1500);
   simulator.tokens.revoke();
   await sleep(2900);
   Object.assign(simulator.behaviour, { apiStatus: null, tokenStatus: null });
-  expect((await answers).map(({ status }) => status)).toEqual([200, 200, 200]);
+  expect((await responses).map(({ status }) => status)).toEqual([200, 200, 200]);
 });
 
 test('no search fails in the storm over three paced replicas, and the vendor is spared', async () => {

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { loadSettings } from '../../src/config/load.ts';
-import { Fleet } from '../../src/redis/sharing.ts';
+import { RedisSharing } from '../../src/redis/sharing.ts';
 import { systemClock } from '../../src/util/clock.ts';
 import { afterwards } from '../support/cleanup.js';
 import { tempFolder } from '../support/files.js';
@@ -84,9 +84,9 @@ test('a token and a used budget, as the first release stored them, are found and
   // The upstream is part of the keys' names. Nothing is sent to it.
   const env = { ...SIMULATOR_CREDENTIALS, LI_UPSTREAM_URL: upstream, LI_REDIS_URL: redis.url, LI_RATE_LIMIT: '2/min' };
   const { redisUrl: url, accounts } = await loadSettings([], env);
-  const fleet = new Fleet({ url, clock: systemClock, onChange() {} });
+  const fleet = new RedisSharing({ url, clock: systemClock, onChange() {} });
   const store = fleet.requireToken('LI', accounts[0])();
-  const budget = fleet.shareBudget(accounts[0].rateLimit, accounts[0]);
+  const budget = fleet.shareRateLimit(accounts[0].rateLimit, accounts[0]);
   afterwards(() => fleet.link.stop());
   await fleet.link.start();
   expect((await store.look()).token).toMatchObject({ token: 'made-up-token', lifetime: 3_600_000 });

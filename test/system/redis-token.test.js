@@ -12,7 +12,7 @@ import { gate, sleep, times, until } from '../support/wait.js';
 import.meta.jest.setTimeout(90_000);
 
 /** Real sidecar processes. One starts after another, as in a rollout, so two cores can keep up. */
-async function startFleet(size, behaviour) {
+async function startReplicas(size, behaviour) {
   const [redis, simulator] = [await runRedis(), await runSimulator(behaviour)];
   const replicas = [];
   while (replicas.length < size) {
@@ -30,7 +30,7 @@ async function startFleet(size, behaviour) {
 }
 
 test('10 replicas make one token call per renewal, and none fails when each new token cancels the old', async () => {
-  const { simulator, replicas, renewals } = await startFleet(10, {
+  const { simulator, replicas, renewals } = await startReplicas(10, {
     tokenLifetime: 5,
     tokenDelay: 0.1,
     cancelOld: true,
@@ -47,19 +47,19 @@ test('10 replicas make one token call per renewal, and none fails when each new 
 });
 
 test('new pods start on the shared token, and a revocation under all of them costs one call', async () => {
-  const { simulator, replicas } = await startFleet(4, { tokenDelay: 0.3 });
+  const { simulator, replicas } = await startReplicas(4, { tokenDelay: 0.3 });
   expect(simulator.counts.tokenCalls).toBe(1);
   expect(await replicas[3].metric('li_proxy_token_adoptions_total')).toBe(1);
   expect(await replicas[3].metric('li_proxy_token_fetches_total')).toBe(0);
   simulator.tokens.revoke();
-  const answers = await times(30, (index) => call(`${replicas[index % 3].url}/search`));
-  answers.push(await call(`${replicas[3].url}/search`));
-  expect(answers.map(({ status }) => status)).toEqual(Array(31).fill(200));
+  const responses = await times(30, (index) => call(`${replicas[index % 3].url}/search`));
+  responses.push(await call(`${replicas[3].url}/search`));
+  expect(responses.map(({ status }) => status)).toEqual(Array(31).fill(200));
   expect(simulator.counts.tokenCalls).toBe(2);
 });
 
 test('no request fails when the lease holder is killed in mid-renewal', async () => {
-  const { simulator, replicas, renewals } = await startFleet(3, { cancelOld: true });
+  const { simulator, replicas, renewals } = await startReplicas(3, { cancelOld: true });
   const [holder, ...others] = replicas;
   simulator.behaviour.tokenDelay = 1;
   simulator.tokens.revoke();
@@ -78,9 +78,9 @@ test('a slow former lease holder cannot overwrite a newer token, and adopts that
   const api = await scriptedApi(accept, { onToken: asked.open });
   const env = { LI_UPSTREAM_URL: api.url, LI_REDIS_URL: redis.url };
   const slow = await spawnSidecar(env);
-  const slowAnswer = await asked;
+  const slowResponse = await asked;
   slow.child.kill('SIGSTOP');
-  api.grant(slowAnswer);
+  api.grant(slowResponse);
   api.onToken = (res) => api.grant(res);
   await (await spawnSidecar(env)).ready();
   const record = redis.cli('GET', redis.keys('token')[0]);
@@ -95,7 +95,7 @@ test.each([
   ['killed and restarted', (redis) => redis.kill(), (redis) => redis.start()],
   ['frozen', (redis) => redis.signal('SIGSTOP'), (redis) => redis.signal('SIGCONT')],
 ])('with Redis %s no request fails; each replica says so once, and rejoins', async (_how, lose, restore) => {
-  const { redis, simulator, replicas, renewals, redisUpIs } = await startFleet(3, { tokenLifetime: 4 });
+  const { redis, simulator, replicas, renewals, redisUpIs } = await startReplicas(3, { tokenLifetime: 4 });
   const traffic = steadyTraffic(replicas);
   await lose(redis);
   await redisUpIs(0);
@@ -253,7 +253,7 @@ describe('replicas in this process', () => {
 
   test.each([
     ['absent', (redis) => redis.kill(), (redis) => redis.start(), /ECONNREFUSED/],
-    ['frozen', (redis) => redis.signal('SIGSTOP'), (redis) => redis.signal('SIGCONT'), /no answer/],
+    ['frozen', (redis) => redis.signal('SIGSTOP'), (redis) => redis.signal('SIGCONT'), /no response/],
     [
       'full',
       (redis) => redis.cli('CONFIG', 'SET', 'maxmemory', '1'),
@@ -302,7 +302,7 @@ test('check tries Redis, and stores nothing in it', async () => {
 });
 
 test('requests that are refused while another replica logs in share one look into Redis', async () => {
-  const { redis, simulator, replicas } = await startFleet(2);
+  const { redis, simulator, replicas } = await startReplicas(2);
   const scripts = () => Number(/cmdstat_eval:calls=(\d+)/.exec(redis.cli('INFO', 'commandstats'))[1]);
   simulator.behaviour.tokenDelay = 3;
   simulator.tokens.revoke();

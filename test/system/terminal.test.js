@@ -39,10 +39,10 @@ test('a terminal that is paused holds up neither requests nor the exit', async (
 test('when its terminal closes, it finishes the request in flight and exits', async () => {
   const arrived = gate();
   const sidecar = await onTerminal(await scriptedApi((_req, res) => arrived.open(res)));
-  const answer = call(sidecar.url);
+  const response = call(sidecar.url);
   const held = await arrived;
   sidecar.child.stdin.end('close\n');
   await until(async () => (await sidecar.readiness()) === 503);
   held.end('ok');
-  expect([(await answer).text, (await sidecar.exited).stdout]).toEqual(['ok', 'exit 0\n']);
+  expect([(await response).text, (await sidecar.exited).stdout]).toEqual(['ok', 'exit 0\n']);
 });

@@ -40,12 +40,16 @@ async function runSample(page, { url }, secret = 'unused') {
   return page.evaluate(`(async () => { ${sample}; return document.body.textContent; })().catch(${onFailure})`);
 }
 
-/** All that the page's script can learn of an answer. */
+/** All that the page's script can learn of a response. */
 const fetchIn = (page, url, options) =>
   page.evaluate(
     ([url, options]) =>
       fetch(url, options).then(
-        async (answer) => ({ status: answer.status, ...Object.fromEntries(answer.headers), text: await answer.text() }),
+        async (response) => ({
+          status: response.status,
+          ...Object.fromEntries(response.headers),
+          text: await response.text(),
+        }),
         (error) => ({ error: error.message }),
       ),
     [url, options],
@@ -126,7 +130,7 @@ test.each(['localhost', 'app.example'])("a foreign page's image, form and link t
   expect(api.requests.filter(({ url }) => url === '/search')).toEqual([]);
 });
 
-test('a page reads an answer that the browser has cached from a visit without an Origin', async () => {
+test('a page reads a response that the browser has cached from a visit without an Origin', async () => {
   const cached = (_req, res) => res.writeHead(200, { 'Cache-Control': 'max-age=60' }).end('ok');
   const { sidecar } = await proxyTo(cached, ALLOWED);
   const url = `http://app.example:${new URL(sidecar.url).port}/search`;
@@ -144,8 +148,8 @@ test('a page reads Retry-After and Proxy-Status from an overloaded sidecar', asy
   const { api, sidecar } = await proxyTo(() => {}, {}, { limits: { requestsInFlight: 1 } });
   connect(sidecar.url, 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
   await until(() => api.requests.length === 1);
-  const answer = await fetchIn(await pageOn('localhost'), sidecar.url, { headers: { 'X-SubSiteCode': 'LI' } });
-  expect(answer).toMatchObject({
+  const response = await fetchIn(await pageOn('localhost'), sidecar.url, { headers: { 'X-SubSiteCode': 'LI' } });
+  expect(response).toMatchObject({
     status: 503,
     'retry-after': '1',
     'proxy-status': expect.stringMatching(/overloaded/),

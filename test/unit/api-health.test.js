@@ -1,23 +1,23 @@
 import { ApiHealth } from '../../src/retry/api-health.ts';
-import { troubleIn } from '../../src/retry/outcome.ts';
+import { diagnose } from '../../src/retry/outcome.ts';
 import { fakeClock } from '../support/fake-clock.js';
 
-const TROUBLE = { cause: 'Down.', advice: '' };
-const answered = (status, more) => ({ kind: 'answered', status, ...more });
+const DIAGNOSIS = { cause: 'Down.', advice: '' };
+const responded = (status, more) => ({ kind: 'responded', status, ...more });
 const REFUSED = { kind: 'refused', status: 401 };
-const NOT_SENT = { kind: 'not sent', trouble: TROUBLE };
+const NOT_SENT = { kind: 'not sent', diagnosis: DIAGNOSIS };
 
 /** With a window of 5 s. Test calls end as `vendor.test` says, and never if that is unset. */
 async function startHealth(vendor = {}) {
   const clock = fakeClock();
   const log = [];
-  const events = { troubleBegan: () => log.push('began'), troubleEnded: () => log.push('ended') };
+  const events = { failuresBegan: () => log.push('began'), failuresEnded: () => log.push('ended') };
   const health = new ApiHealth(5000, clock, events);
   const tests = [];
   const make = () =>
     new Promise((resolve) => tests.push(clock.now()) && vendor.test && resolve({ outcome: vendor.test }));
   const { hasToken = true, isUsable = true } = vendor;
-  const caller = { keeper: { current: () => (hasToken ? {} : undefined) }, tester: { isUsable, test: make } };
+  const caller = { tokenManager: { current: () => (hasToken ? {} : undefined) }, tester: { isUsable, test: make } };
   /** One such failure a second. */
   const failFor = async (seconds, outcome) => {
     for (let second = 0; second < seconds; second++) await clock.advance(1000, health.failed(outcome, caller));
@@ -27,13 +27,13 @@ async function startHealth(vendor = {}) {
 }
 
 test.each([
-  ['a connection that is closed while idle', { kind: 'reset', isStale: true, trouble: TROUBLE }],
+  ['a connection that is closed while idle', { kind: 'reset', isStale: true, diagnosis: DIAGNOSIS }],
   ['an app that hangs up', { kind: 'abandoned' }],
-  ['a 404', answered(404)],
+  ['a 404', responded(404)],
 ])('%s is no trouble', async (_what, outcome) => {
   const { health, failFor } = await startHealth({ isUsable: false });
   await failFor(8, outcome);
-  expect(health).toMatchObject({ state: 'unknown', trouble: undefined });
+  expect(health).toMatchObject({ state: 'unknown', diagnosis: undefined });
 });
 
 test.each([
@@ -41,14 +41,14 @@ test.each([
   [429, true, /^Lower LI_RATE_LIMIT/],
   [503, true, /the vendor's/],
 ])('the advice for a %d (under a rate limit: %s) is %s', (status, wasPaced, advice) => {
-  expect(troubleIn(answered(status, { wasPaced })).advice).toMatch(advice);
+  expect(diagnose(responded(status, { wasPaced })).advice).toMatch(advice);
 });
 
 test.each([
   ['nothing reached the API', NOT_SENT, {}],
-  ['the API answers 429', answered(429), {}],
-  ['there is no token', answered(503), { hasToken: false }],
-  ['the test path is off', answered(503), { isUsable: false }],
+  ['the API answers 429', responded(429), {}],
+  ['there is no token', responded(503), { hasToken: false }],
+  ['the test path is off', responded(503), { isUsable: false }],
 ])('it is failing, and for long, without a test call when %s', async (_when, outcome, vendor) => {
   const { health, tests, failFor } = await startHealth(vendor);
   await failFor(7, outcome);
@@ -58,20 +58,20 @@ test.each([
 
 test('one failure makes no test call, and many make one', async () => {
   const { clock, tests, failFor } = await startHealth();
-  await failFor(1, answered(503));
+  await failFor(1, responded(503));
   await clock.advance(60_000);
   expect(tests).toEqual([]);
   const fresh = await startHealth();
-  await fresh.failFor(9, answered(503));
+  await fresh.failFor(9, responded(503));
   expect(fresh.tests).toEqual([6000]);
 });
 
 test('trouble is not lasting while the test call is out, or once it has turned into refusals', async () => {
   const waiting = await startHealth();
-  await waiting.failFor(8, answered(503));
+  await waiting.failFor(8, responded(503));
   expect(waiting.health).toMatchObject({ hasOutlastedWindow: false });
   const refused = await startHealth({ test: REFUSED });
-  await refused.failFor(2, answered(503));
+  await refused.failFor(2, responded(503));
   await refused.failFor(6, REFUSED);
   expect(refused.health).toMatchObject({ state: 'failing', hasOutlastedWindow: false });
 });
@@ -79,29 +79,29 @@ test('trouble is not lasting while the test call is out, or once it has turned i
 test('silence counts from when it began', async () => {
   const { clock, health, failFor } = await startHealth({ isUsable: false });
   await clock.advance(10_000);
-  await failFor(2, { kind: 'failed', trouble: TROUBLE, silentSince: 1000 });
-  expect(health).toMatchObject({ state: 'failing', troubleSince: 1000 });
+  await failFor(2, { kind: 'failed', diagnosis: DIAGNOSIS, silentSince: 1000 });
+  expect(health).toMatchObject({ state: 'failing', failingSince: 1000 });
 });
 
 test('a test call that is refused after other failures shows an API that works', async () => {
   const { health, failFor } = await startHealth({ test: REFUSED });
-  await failFor(5, answered(500));
-  expect(health).toMatchObject({ state: 'unknown', trouble: { cause: 'The API answers 500.' } });
+  await failFor(5, responded(500));
+  expect(health).toMatchObject({ state: 'unknown', diagnosis: { cause: 'The API answers 500.' } });
 });
 
 test('a 403 is told only once the test call has met it, and from then on keeps the API failing', async () => {
-  const { health, failFor } = await startHealth({ test: answered(403) });
-  await failFor(4, answered(403));
-  expect(health.trouble).toBeUndefined();
-  await failFor(1, answered(403));
-  expect(health).toMatchObject({ state: 'failing', trouble: { cause: 'The API answers 403.' } });
-  await failFor(55, answered(403));
+  const { health, failFor } = await startHealth({ test: responded(403) });
+  await failFor(4, responded(403));
+  expect(health.diagnosis).toBeUndefined();
+  await failFor(1, responded(403));
+  expect(health).toMatchObject({ state: 'failing', diagnosis: { cause: 'The API answers 403.' } });
+  await failFor(55, responded(403));
   expect(health.state).toBe('failing');
 });
 
 test('a 403 is not held against the API by a test call that is redirected', async () => {
-  const { health, failFor } = await startHealth({ test: answered(302) });
-  await failFor(5, answered(403));
+  const { health, failFor } = await startHealth({ test: responded(302) });
+  await failFor(5, responded(403));
   expect(health.state).toBe('unknown');
 });
 
@@ -111,7 +111,7 @@ test('after a minute without a call nothing is known, and the next failure start
   await clock.advance(60_000);
   expect(health.state).toBe('unknown');
   await failFor(1, NOT_SENT);
-  expect(health).toMatchObject({ state: 'unknown', troubleSince: 68_000 });
+  expect(health).toMatchObject({ state: 'unknown', failingSince: 68_000 });
 });
 
 test('trouble is over two seconds after its last failure, and not while a new streak is on', async () => {
@@ -141,6 +141,6 @@ test('after a stop, the calls that are cut or still answered start nothing', asy
   const { clock, health, log, tests, failFor } = await startHealth();
   health.stop();
   health.served(clock.now());
-  await failFor(8, answered(503));
+  await failFor(8, responded(503));
   expect({ log, tests }).toEqual({ log: [], tests: [] });
 });

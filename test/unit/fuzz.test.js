@@ -4,20 +4,20 @@ import { readCertificates, readPrivateKey } from '../../src/config/certificates.
 import { parseEnv } from '../../src/config/env-format.ts';
 import { baseUrl, Invalid, list } from '../../src/config/parsers.ts';
 import { refuseStandIn, refuseUnexpanded } from '../../src/config/placeholders.ts';
-import { didYouMean, Findings } from '../../src/config/problems.ts';
+import { ConfigProblems, didYouMean } from '../../src/config/problems.ts';
 import { parseRedisUrl, remarksOnRedisUrl } from '../../src/config/redis-url.ts';
 import { attempt } from '../../src/config/resolve.ts';
 import { ENTRIES } from '../../src/config/table.ts';
 import { secretIn } from '../../src/config/text-file.ts';
 import { parseYaml } from '../../src/config/yaml-format.ts';
-import { meetBrowser } from '../../src/proxy/cors.ts';
+import { handleCors } from '../../src/proxy/cors.ts';
 import { guard } from '../../src/proxy/guard.ts';
 import { withCors } from '../../src/proxy/headers/cors-headers.ts';
-import { answerFields, requestFields, trailersOf } from '../../src/proxy/headers/headers.ts';
+import { requestHeaders, responseHeaders, trailersOf } from '../../src/proxy/headers/headers.ts';
 import { isBackground } from '../../src/proxy/headers/priority.ts';
 import { routeOf } from '../../src/proxy/route.ts';
 import { readOptions } from '../../src/telemetry/tracing/options.ts';
-import { readAnswer } from '../../src/token/response.ts';
+import { readResponse } from '../../src/token/response.ts';
 import { bypassesProxy } from '../../src/upstream/no-proxy.ts';
 import { basePathOf } from '../../src/util/hosts.ts';
 import { Problem } from '../../src/util/problem.ts';
@@ -59,7 +59,7 @@ function runGuard(req, settings) {
 
 function tokenFailures(body, headers = {}) {
   return [200, 302, 401]
-    .map((status) => readAnswer({ status, headers, body: Buffer.from(body) }, [MARK], NOW))
+    .map((status) => readResponse({ status, headers, body: Buffer.from(body) }, [MARK], NOW))
     .map(({ message, advice }) => `${message} ${advice}`);
 }
 
@@ -95,9 +95,9 @@ const PARSERS = [
       const req = messageOf(text);
       const res = { req, writeHead: () => res, end() {} };
       return each(req, [
-        requestFields,
+        requestHeaders,
         trailersOf,
-        () => meetBrowser(res, ['app']),
+        () => handleCors(res, ['app']),
         () => runGuard(req, { allowedHosts: ['app'] }),
         () => runGuard(req, { accessKey: { current: new Secret('key') } }),
       ]);
@@ -109,10 +109,10 @@ const PARSERS = [
     examples: ['a,b'],
     count: 1,
     hard: [['', `a${N},`]],
-    read: (text) => void requestFields(messageOf(`Connection: ${text}\n${text.replaceAll(',', 'b: 1\n')}`)),
+    read: (text) => void requestHeaders(messageOf(`Connection: ${text}\n${text.replaceAll(',', 'b: 1\n')}`)),
   },
   {
-    name: 'the headers of an answer',
+    name: 'the headers of a response',
     pieces: IN_HEADERS,
     examples: [
       'Location: http://u@api.example.:443/base/a?b#c',
@@ -121,7 +121,7 @@ const PARSERS = [
     ],
     hard: [['Connection: a', '\t', 'b']],
     read(text) {
-      const fields = answerFields(messageOf(text), true, API, 'localhost');
+      const fields = responseHeaders(messageOf(text), true, API, 'localhost');
       withCors({ locals: { browser: { reader: 'http://localhost' } } }, 200, fields);
     },
   },
@@ -134,7 +134,7 @@ const PARSERS = [
       ['"', '\\"'],
       [';', ' '],
     ],
-    read: (text) => void answerFields(messageOf(`Link: ${text}`), true, API, 'localhost'),
+    read: (text) => void responseHeaders(messageOf(`Link: ${text}`), true, API, 'localhost'),
   },
   {
     name: 'a Priority',
@@ -169,7 +169,7 @@ const PARSERS = [
     },
   },
   {
-    name: 'the body of a token answer',
+    name: 'the body of a token response',
     pieces: [...IN_FILES, `"a${N}":1,`, `&a${N}=1`, '{"data":', MARK],
     examples: [
       `{"access_token":"Bearer ${MARK}","expires_in":"60s"}`,
@@ -182,7 +182,7 @@ const PARSERS = [
     read: (text) => tokenFailures(text),
   },
   {
-    name: 'the headers of a token answer',
+    name: 'the headers of a token response',
     pieces: IN_HEADERS,
     examples: [
       `Location: https://u:p@a.example/${MARK}?b`,
@@ -219,7 +219,7 @@ const PARSERS = [
     pieces: IN_FILES,
     examples: ['https://u:p@a.example/b?c', 'u:p@a', 'a MIIB'],
     hard: [['', '/']],
-    read: (text) => void attempt({ text, label: 'LI_X' }, new Findings(), () => baseUrl('')),
+    read: (text) => void attempt({ text, label: 'LI_X' }, new ConfigProblems(), () => baseUrl('')),
   },
   {
     name: 'a secret, or what stands in for one',

@@ -1,8 +1,8 @@
-import { answerFields } from '../../src/proxy/headers/headers.ts';
+import { responseHeaders } from '../../src/proxy/headers/headers.ts';
 
 function relocated(api, location, appHost) {
-  const answer = { rawHeaders: ['Location', location], headers: { location } };
-  return answerFields(answer, true, new URL(api), appHost)[1];
+  const response = { rawHeaders: ['Location', location], headers: { location } };
+  return responseHeaders(response, true, new URL(api), appHost)[1];
 }
 
 test.each([
@@ -59,8 +59,8 @@ test.each([
 describe('other fields', () => {
   const API = 'https://api.example/base';
   function rewritten(name, value, appHost = 'sidecar') {
-    const answer = { rawHeaders: [name, value.replaceAll('API', API)], headers: {} };
-    return answerFields(answer, true, new URL(API), appHost)[1].replaceAll(API, 'API');
+    const response = { rawHeaders: [name, value.replaceAll('API', API)], headers: {} };
+    return responseHeaders(response, true, new URL(API), appHost)[1].replaceAll(API, 'API');
   }
 
   test.each([

@@ -46,9 +46,9 @@ test('no call that has waited for a connection leaves during a pause', async () 
   expect(unserved(requests)).toEqual([]);
 });
 
-test('an app that hangs up just as its turn comes gives back the connection and the slot', async () => {
-  const { line, start, clock } = await modelledSidecar({ rateLimit: '1/10s', connections: 1 });
-  const onlyTurn = line.turnAtOnce({ priority: 'normal', route: '/search', arrivedAt: clock.now() });
+test('an app that hangs up just as its permit comes gives back the connection and the slot', async () => {
+  const { queue, start, clock } = await modelledSidecar({ rateLimit: '1/10s', connections: 1 });
+  const onlyTurn = queue.tryAcquire({ priority: 'normal', route: '/search', arrivedAt: clock.now() });
   const gone = start('/search');
   onlyTurn.release();
   gone.hangUp();
@@ -58,7 +58,7 @@ test('an app that hangs up just as its turn comes gives back the connection and 
   expect(next).toMatchObject({ status: 200 });
 });
 
-test('a request that waited for a login, and then in line, is still retried', async () => {
+test('a request that waited for a login, and then in the queue, is still retried', async () => {
   const { clock, fail, start } = await modelledSidecar({ rateLimit: '3/7s', lifetime: 100_000, loginTime: 400 });
   clock.skip(100_000);
   const requests = many(4, () => start('/search'));
@@ -97,7 +97,7 @@ test.each([undefined, 1000])('one URL that always gets 429 (Retry-After: %s) cau
   const [broken, others] = [start('/documents/0'), []];
   while (others.length < 40) await clock.advance(900, others.push(start(`/documents/${others.length + 1}`)));
   expect(broken).toMatchObject({ status: 429, sends: 7 });
-  expect(log.filter((line) => line.startsWith('paused'))).toHaveLength(1);
+  expect(log.filter((queue) => queue.startsWith('paused'))).toHaveLength(1);
   for (const other of others.slice(3)) expect(other).toMatchObject({ status: 200, took: 10 });
 });
 
@@ -198,7 +198,7 @@ describe('an overload, with apps that wait 5 s', () => {
 });
 
 describe('a job beside people', () => {
-  /** Each worker asks for the next document as soon as it has an answer, or a second after a refusal. */
+  /** Each worker asks for the next document as soon as it has a response, or a second after a refusal. */
   function crawl({ start, clock }, workers) {
     const documents = [];
     const latest = many(workers, () => ({ status: 200 }));

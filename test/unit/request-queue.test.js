@@ -1,61 +1,61 @@
 import fc from 'fast-check';
 import { rates } from '../../src/config/parsers.ts';
-import { Line } from '../../src/queue/request-queue.ts';
+import { RequestQueue } from '../../src/queue/request-queue.ts';
 import { fakeClock, SEEDED } from '../support/fake-clock.js';
 import { busiestWindow } from '../support/traffic.js';
 
 const ignore = () => {};
 
-/** `send` records when the API sees a call, which is `connectTime` after its turn; or that it was refused. */
-function startLine(limit, { queueTimeout = 30_000, connections = 1000, upstreamTimeout = 60_000 } = {}) {
+/** `send` records when the API sees a call, which is `connectTime` after its permit; or that it was refused. */
+function startQueue(limit, { queueTimeout = 30_000, connections = 1000, upstreamTimeout = 60_000 } = {}) {
   const clock = fakeClock();
-  const events = { turn: ignore, called: ignore, paused: ignore, appsGaveUp: ignore };
+  const events = { permit: ignore, called: ignore, paused: ignore, appsGaveUp: ignore };
   const settings = { queueTimeout, upstreamTimeout };
-  const line = new Line({ connections, rates: limit && rates(limit), settings, clock, events });
-  const [turns, seen, refused] = [[], [], []];
-  const ticketOf = ({ arrivedAt = clock.now(), ...more } = {}) => ({
+  const queue = new RequestQueue({ connections, rates: limit && rates(limit), settings, clock, events });
+  const [permits, seen, refused] = [[], [], []];
+  const permitRequestOf = ({ arrivedAt = clock.now(), ...more } = {}) => ({
     ...{ priority: 'normal', route: '/search', arrivedAt, deadline: arrivedAt + queueTimeout },
     ...more,
   });
-  const send = (name, { connectTime = 0, answerTime = 0, status = 200, retryAfter, ...fields } = {}) => {
-    const ticket = ticketOf(fields);
-    const place = line.join(ticket);
-    place.outcome.then((turn) => {
-      if (turn instanceof Error) refused.push({ name, at: clock.now(), code: turn.code, detail: turn.message });
-      if (!turn?.release) return;
-      turns.push({ name, waited: clock.now() - ticket.arrivedAt, priority: ticket.priority });
+  const send = (name, { connectTime = 0, responseTime = 0, status = 200, retryAfter, ...fields } = {}) => {
+    const request = permitRequestOf(fields);
+    const pending = queue.join(request);
+    pending.outcome.then((permit) => {
+      if (permit instanceof Error) refused.push({ name, at: clock.now(), code: permit.code, detail: permit.message });
+      if (!permit?.release) return;
+      permits.push({ name, waited: clock.now() - request.arrivedAt, priority: request.priority });
       clock.after(connectTime, () => {
-        if (status === 'not sent') return turn.release();
+        if (status === 'not sent') return permit.release();
         seen.push({ name, at: clock.now() });
-        turn.sent();
-        clock.after(answerTime, () => turn.release(turn.answered(status, retryAfter)));
+        permit.sent();
+        clock.after(responseTime, () => permit.release(permit.responded(status, retryAfter)));
       });
     });
-    return place;
+    return pending;
   };
   const times = () => Object.fromEntries(seen.map(({ name, at }) => [name, Math.round(at)]));
-  return { clock, line, send, ticketOf, turns, seen, times, refused };
+  return { clock, queue, send, permitRequestOf, permits, seen, times, refused };
 }
 
 const JOB = { priority: 'background' };
 
 describe('the rate limit', () => {
   test('does not delay a burst that fits, and the rest follow in order', async () => {
-    const { clock, send, times } = startLine('2/s');
+    const { clock, send, times } = startQueue('2/s');
     for (const name of 'abcde') send(name);
     await clock.advance(5000);
     expect(times()).toEqual({ a: 0, b: 0, c: 1000, d: 1000, e: 2000 });
   });
 
   test('refuses at once one that cannot make it, and names its wait', async () => {
-    const { clock, send, refused } = startLine('1/2s', { queueTimeout: 5000 });
+    const { clock, send, refused } = startQueue('1/2s', { queueTimeout: 5000 });
     for (const name of 'abcd') send(name);
     await clock.advance(10_000);
     expect(refused).toEqual([{ name: 'd', at: 0, code: 'rate_limited', detail: expect.stringContaining('6s away') }]);
   });
 
   test('gives the place of one that leaves to the next', async () => {
-    const { clock, send, times } = startLine('1/2s');
+    const { clock, send, times } = startQueue('1/2s');
     const [, second] = [...'abc'].map((name) => send(name));
     await clock.advance(500);
     second.leave();
@@ -64,7 +64,7 @@ describe('the rate limit', () => {
   });
 
   test('lets a replay keep its place', async () => {
-    const { clock, send, seen } = startLine('1/s');
+    const { clock, send, seen } = startQueue('1/s');
     send('a');
     await clock.advance(10);
     send('b');
@@ -74,7 +74,7 @@ describe('the rate limit', () => {
   });
 
   test('gets back the place of a call that was never sent', async () => {
-    const { clock, send, times } = startLine('1/min', { queueTimeout: 65_000 });
+    const { clock, send, times } = startQueue('1/min', { queueTimeout: 65_000 });
     send('a', { connectTime: 30, status: 'not sent' });
     send('b');
     await clock.advance(1000);
@@ -86,14 +86,14 @@ describe('the rate limit', () => {
     ['1/20s', 20_250],
     ['1/20s,9/s', 20_050],
   ])('of %s holds the place of a slow call until %d ms', async (limit, freeAt) => {
-    const { clock, send, times } = startLine(limit);
-    for (const name of 'ab') send(name, { answerTime: 5000 });
+    const { clock, send, times } = startQueue(limit);
+    for (const name of 'ab') send(name, { responseTime: 5000 });
     await clock.advance(30_000);
     expect(times()).toEqual({ a: 0, b: freeAt });
   });
 
   test('holds for each limit of a list, and nobody waits longer than they ask', async () => {
-    const { clock, send, times } = startLine('2/s,5/4s');
+    const { clock, send, times } = startQueue('2/s,5/4s');
     for (const name of 'abcdefgh') send(name);
     await clock.advance(10_000);
     expect(times()).toEqual({ a: 0, b: 0, c: 1000, d: 1000, e: 2000, f: 4000, g: 4000, h: 5000 });
@@ -102,18 +102,21 @@ describe('the rate limit', () => {
 
 describe('a connection', () => {
   test('that is free, without a rate limit, is given with no timer and no wait', () => {
-    const { clock, line, ticketOf } = startLine(undefined, { connections: 1 });
+    const { clock, queue, permitRequestOf } = startQueue(undefined, { connections: 1 });
     clock.after = () => expect('a timer').toBe('none');
-    const turn = line.turnAtOnce(ticketOf());
-    expect(line.turnAtOnce(ticketOf())).toBeUndefined();
-    turn.release(turn.answered(turn.sent() ?? 200));
-    turn.release();
-    expect([line.turnAtOnce(ticketOf()), line.turnAtOnce(ticketOf())]).toEqual([expect.anything(), undefined]);
+    const permit = queue.tryAcquire(permitRequestOf());
+    expect(queue.tryAcquire(permitRequestOf())).toBeUndefined();
+    permit.release(permit.responded(permit.sent() ?? 200));
+    permit.release();
+    expect([queue.tryAcquire(permitRequestOf()), queue.tryAcquire(permitRequestOf())]).toEqual([
+      expect.anything(),
+      undefined,
+    ]);
   });
 
   test('goes to normal requests by arrival, and then to background ones', async () => {
-    const { clock, send, seen } = startLine(undefined, { connections: 1 });
-    send('first', { answerTime: 100 });
+    const { clock, send, seen } = startQueue(undefined, { connections: 1 });
+    send('first', { responseTime: 100 });
     send('job', JOB);
     await clock.advance(10);
     send('new');
@@ -124,12 +127,12 @@ describe('a connection', () => {
   });
 
   test.each([undefined, '100/s'])('is waited for as long as others come free (rate limit: %s)', async (limit) => {
-    const { clock, send, times, refused } = startLine(limit, {
+    const { clock, send, times, refused } = startQueue(limit, {
       connections: 1,
       upstreamTimeout: 1000,
       queueTimeout: 500,
     });
-    for (const name of 'abc') send(name, { answerTime: name === 'c' ? 9000 : 900 });
+    for (const name of 'abc') send(name, { responseTime: name === 'c' ? 9000 : 900 });
     send('d');
     await clock.advance(9000);
     expect(times()).toEqual({ a: 0, b: 900, c: 1800 });
@@ -137,25 +140,25 @@ describe('a connection', () => {
   });
 
   test('is not waited for past a firm deadline', async () => {
-    const { clock, send, refused } = startLine(undefined, { connections: 1 });
-    send('a', { answerTime: 9000 });
+    const { clock, send, refused } = startQueue(undefined, { connections: 1 });
+    send('a', { responseTime: 9000 });
     send('b', { connectionDeadline: 700 });
     await clock.advance(9000);
     expect(refused).toMatchObject([{ name: 'b', at: 700, code: 'overloaded' }]);
   });
 
   test('is named as the cause of a wait only where the limit has room', async () => {
-    const { clock, line, send } = startLine('5/20s', { connections: 2 });
-    for (const name of 'abcdefg') send(name, { answerTime: 9000 });
+    const { clock, queue, send } = startQueue('5/20s', { connections: 2 });
+    for (const name of 'abcdefg') send(name, { responseTime: 9000 });
     send('job', { ...JOB, deadline: 60_000 });
     await clock.advance(100);
-    expect(line.waiting).toEqual({ forConnection: 3, forLimit: 2, background: 1 });
+    expect(queue.waiting).toEqual({ forConnection: 3, forLimit: 2, background: 1 });
   });
 });
 
 describe('a 429', () => {
   test('stops its route, and refuses at once those that it makes too late', async () => {
-    const { clock, send, times, refused } = startLine('1/s', { queueTimeout: 3500 });
+    const { clock, send, times, refused } = startQueue('1/s', { queueTimeout: 3500 });
     send('a', { status: 429, retryAfter: 3000 });
     for (const name of 'bc') send(name);
     await clock.advance(9000);
@@ -164,7 +167,7 @@ describe('a 429', () => {
   });
 
   test('lets other routes pass those that it holds', async () => {
-    const { clock, send, times } = startLine('3/10s', { connections: 1 });
+    const { clock, send, times } = startQueue('3/10s', { connections: 1 });
     send('a', { route: 'other', status: 429, retryAfter: 8000 });
     for (const name of 'bc') send(name, { route: 'other' });
     await clock.advance(0);
@@ -174,7 +177,7 @@ describe('a 429', () => {
   });
 
   test("that is not a request's first pauses nobody else", async () => {
-    const { clock, send, times } = startLine('100/s');
+    const { clock, send, times } = startQueue('100/s');
     send('a', { status: 429, retryAfter: 8000, wasThrottled: true });
     await clock.advance(10);
     send('a again', { arrivedAt: 0, notBefore: 8000 });
@@ -184,7 +187,7 @@ describe('a 429', () => {
   });
 
   test('that delays one request wakes it, although the timer is early and the clock moves on', async () => {
-    const { clock, send, times } = startLine('100/s');
+    const { clock, send, times } = startQueue('100/s');
     const { now, after } = clock;
     let reads = 0;
     clock.now = () => now() + 0.01 * reads++;
@@ -195,12 +198,12 @@ describe('a 429', () => {
   });
 
   test('without Retry-After pauses twice as long each time, until a call is served', async () => {
-    const { clock, line, send } = startLine('100/s', { queueTimeout: 20_000 });
+    const { clock, queue, send } = startQueue('100/s', { queueTimeout: 20_000 });
     const pauses = [];
     for (const status of [429, 429, 429, 429, 429, 200, 429]) {
-      for (const name of 'ab') send(name, { status, answerTime: name === 'a' ? 10 : 20 });
+      for (const name of 'ab') send(name, { status, responseTime: name === 'a' ? 10 : 20 });
       await clock.advance(20);
-      pauses.push(Math.max(0, line.rateLimit.pauses[0].until - clock.now()));
+      pauses.push(Math.max(0, queue.rateLimit.pauses[0].until - clock.now()));
       await clock.advance(20_000);
     }
     expect(pauses).toEqual([1000, 2000, 4000, 5000, 5000, 0, 1000]);
@@ -211,9 +214,9 @@ describe('a 429', () => {
     ['more slowly after a longer pause', 25, 2000, [12, 11]],
     ['ever faster if the API accepted nothing', 0, 1000, [3, 5]],
   ])('is followed by calls that leave %s', async (_how, accepted, retryAfter, inEachSecond) => {
-    const { clock, send, seen } = startLine('1000/s');
+    const { clock, send, seen } = startQueue('1000/s');
     for (let index = 0; index < accepted + 10; index++) {
-      send(index, { answerTime: 10, retryAfter, status: index < accepted ? 200 : 429 });
+      send(index, { responseTime: 10, retryAfter, status: index < accepted ? 200 : 429 });
     }
     await clock.advance(10);
     for (let index = 0; index < 100; index++) send('later');
@@ -232,7 +235,7 @@ describe('background calls', () => {
     ['20/s,100/min', 90, 667],
     ['10/h', 9, 0],
   ])('under %s take %d places, %d ms apart', async (limit, places, gap) => {
-    const { clock, send, seen } = startLine(limit, { queueTimeout: 1e8 });
+    const { clock, send, seen } = startQueue(limit, { queueTimeout: 1e8 });
     const { window } = rates(limit).at(-1);
     for (let index = 0; index < 2 * places; index++) send(index, JOB);
     await clock.advance(window - 50);
@@ -242,7 +245,7 @@ describe('background calls', () => {
   });
 
   test('wait while a normal request does, and are refused by their deadline', async () => {
-    const { clock, send, times, refused } = startLine('2/s', { queueTimeout: 2500 });
+    const { clock, send, times, refused } = startQueue('2/s', { queueTimeout: 2500 });
     for (const name of 'ab') send(name);
     for (const name of ['job', 'next job']) send(name, JOB);
     for (const name of 'cdef') send(name);
@@ -254,11 +257,11 @@ describe('background calls', () => {
 });
 
 test('at a shutdown, whoever cannot be served in time hears so at once', async () => {
-  const { clock, line, send, times, refused } = startLine('1/4s');
+  const { clock, queue, send, times, refused } = startQueue('1/4s');
   for (const name of 'abc') send(name);
   send('delayed', { route: 'other', notBefore: 20_000 });
   await clock.advance(100);
-  line.closeBy(5000);
+  queue.closeBy(5000);
   send('late');
   await clock.advance(30_000);
   expect(times()).toEqual({ a: 0, b: 4000 });
@@ -270,7 +273,7 @@ test('whatever comes, no limit is passed, each gets an outcome in time, and all 
   const arrival = fc.record({
     pause: fc.nat(600),
     connectTime: fc.nat(1500),
-    answerTime: fc.nat(800),
+    responseTime: fc.nat(800),
     status: fc.constantFrom(200, 200, 200, 429, 'not sent'),
     priority: fc.constantFrom('normal', 'background'),
     route: fc.constantFrom('/search', 'other'),
@@ -279,20 +282,20 @@ test('whatever comes, no limit is passed, each gets an outcome in time, and all 
   const bounds = fc.record({ queueTimeout: fc.nat(6000), connections: fc.constantFrom(2, 1000) });
   const cases = [fc.integer({ min: 1, max: 5 }), bounds, fc.array(arrival, { minLength: 8, maxLength: 30 })];
   const property = fc.asyncProperty(...cases, async (count, options, arrivals) => {
-    const { clock, line, send, ticketOf, turns, seen } = startLine(`${count}/s`, options);
+    const { clock, queue, send, permitRequestOf, permits, seen } = startQueue(`${count}/s`, options);
     let ended = 0;
-    for (const [index, { pause, leavesAfter, ...manner }] of arrivals.entries()) {
-      const place = send(index, manner);
-      place.outcome.then(() => ended++);
-      if (leavesAfter !== null) clock.after(leavesAfter, place.leave);
+    for (const [index, { pause, leavesAfter, ...options }] of arrivals.entries()) {
+      const pending = send(index, options);
+      pending.outcome.then(() => ended++);
+      if (leavesAfter !== null) clock.after(leavesAfter, pending.leave);
       await clock.advance(pause);
     }
     await clock.advance(100_000);
     expect(busiestWindow(seen, 999.999)).toBeLessThanOrEqual(count);
     expect(ended).toBe(arrivals.length);
-    for (const turn of options.connections > 2 ? turns : [])
-      expect(turn).toHaveAtMost('waited', options.queueTimeout + 1e-3);
-    const free = Array.from({ length: 6 }, () => line.turnAtOnce(ticketOf())).filter(Boolean);
+    for (const permit of options.connections > 2 ? permits : [])
+      expect(permit).toHaveAtMost('waited', options.queueTimeout + 1e-3);
+    const free = Array.from({ length: 6 }, () => queue.tryAcquire(permitRequestOf())).filter(Boolean);
     expect(free).toHaveLength(Math.min(count, options.connections));
   });
   await fc.assert(property, SEEDED);

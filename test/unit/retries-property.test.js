@@ -8,7 +8,7 @@ const FAULTS = ['connect', 'reset', 408, 502, 503, 520, 'token', 'deadTokens', '
 const ORDINARY = ['open', 'open', 'open', 'closed', 'broken', 'POST'];
 const BROKEN = { broken: 500, unavailable: 503, resets: 'reset' };
 /** What the manual promises for one request, with the default window. */
-const MOST = { sends: 12, testCalls: 12, logins: 6 };
+const MAX_SAVED = { sends: 12, testCalls: 12, logins: 6 };
 const RUNS = { ...SEEDED, numRuns: Number(process.env.RUNS ?? 150) };
 
 /** Unlike `fc.nat`, which favours small numbers and the bounds, this draws evenly. */
@@ -95,7 +95,7 @@ async function live(traits, spells, span) {
   const slowestCall = traits.callTime * (traits.spread ?? 1);
   for (const request of requests) {
     if (request.method === 'POST') expect(request.effects).toBeLessThanOrEqual(1);
-    for (const [cost, most] of Object.entries(MOST)) expect(request).toHaveAtMost(cost, most);
+    for (const [cost, most] of Object.entries(MAX_SAVED)) expect(request).toHaveAtMost(cost, most);
     // A token that comes within a second after the window is still tried, and its refusal is asked about.
     const longest = WINDOW + 1000 + 5 * slowestCall + 2 * (traits.loginTime ?? 0);
     expect(request).toHaveAtMost('took', longest + (traits.rateLimit ? QUEUE_TIMEOUT : 0));

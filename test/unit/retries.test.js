@@ -170,7 +170,7 @@ describe('a firewall that answers 403', () => {
     await traffic(4000, 100);
     expect([health.state, vendor.testCalls]).toEqual(['ok', 0]);
     await traffic(20_000, 100);
-    expect([health.state, health.trouble.cause, vendor.testCalls]).toEqual(['failing', 'The API answers 403.', 1]);
+    expect([health.state, health.diagnosis.cause, vendor.testCalls]).toEqual(['failing', 'The API answers 403.', 1]);
   });
 
   test.each([
@@ -273,11 +273,11 @@ describe('closed documents', () => {
   });
 
   test('are passed on promptly while the token endpoint is down, and the token is not called refused', async () => {
-    const { vendor, judge, call, fail } = await warm();
+    const { vendor, validity, call, fail } = await warm();
     vendor.closed.add('/closed');
     fail('token', 60_000);
     expect(slowest(await inTurn(5, () => call('/closed')))).toBeLessThan(1000);
-    expect(judge.tokenState).toBe('valid');
+    expect(validity.tokenState).toBe('valid');
   });
 
   test('a new one is not taken for closed when its new token is revoked during an outage', async () => {
@@ -301,7 +301,7 @@ describe('without a test path that works', () => {
     const { open, closed } = await crawl(sidecar, 150, []);
     expect({ open: statuses(open), closed: statuses(closed) }).toEqual({ open: [200], closed: [401] });
     expect(slowest(closed.slice(1))).toBeLessThan(300);
-    expect(sidecar.log.filter((line) => line === 'useless path')).toHaveLength(1);
+    expect(sidecar.log.filter((queue) => queue === 'useless path')).toHaveLength(1);
     expect(sidecar.health.state).toBe('ok');
     expect(sidecar.vendor.tokenCalls.length).toBeLessThanOrEqual(11);
   });
@@ -409,16 +409,20 @@ describe('what is reported of a request', () => {
   test.each([
     ['that is served after a retry', ({ fail }) => fail(503, 100), { reasons: ['unavailable', 'saved'] }],
     ['that waits for several logins', revoked('token', 2500), { reasons: ['no_token', 'unauthorized', 'saved'] }],
-    ['whose credentials are rejected', revoked('rejected', 60_000), { reasons: [], status: 401, obstacle: undefined }],
+    [
+      'whose credentials are rejected',
+      revoked('rejected', 60_000),
+      { reasons: [], status: 401, giveUpReason: undefined },
+    ],
     [
       'whose time runs out',
       ({ fail }) => fail(503, 6000),
-      { obstacle: 'window', reasons: expect.not.arrayContaining(['saved']) },
+      { giveUpReason: 'window', reasons: expect.not.arrayContaining(['saved']) },
     ],
   ])('%s', async (_which, spoil, report) => {
     const sidecar = await warm();
     spoil(sidecar);
-    expect({ obstacle: undefined, ...(await sidecar.call('/search')) }).toMatchObject(report);
+    expect({ giveUpReason: undefined, ...(await sidecar.call('/search')) }).toMatchObject(report);
   });
 
   test.each([
@@ -435,10 +439,10 @@ describe('what is reported of a request', () => {
   test.each([
     ['a retry', 503, 'window'],
     ['a replay', 'refuseAll', undefined],
-  ])('when the rate limit has no turn for %s', async (_what, kind, obstacle) => {
+  ])('when the rate limit has no permit for %s', async (_what, kind, giveUpReason) => {
     const { fail, call } = await modelledSidecar({ rateLimit: '1/min' });
     fail(kind, 100);
-    expect({ obstacle: undefined, ...(await call('/search')) }).toMatchObject({ sends: 1, obstacle });
+    expect({ giveUpReason: undefined, ...(await call('/search')) }).toMatchObject({ sends: 1, giveUpReason });
   });
 
   test('whose retry fails once is not that it was given up', async () => {
@@ -447,7 +451,7 @@ describe('what is reported of a request', () => {
     expect(await call('/search')).not.toHaveProperty('obstacle');
   });
 
-  test('whose app hangs up while its retry waits for a turn is not that it was given up', async () => {
+  test('whose app hangs up while its retry waits for a permit is not that it was given up', async () => {
     const { fail, start, clock } = await modelledSidecar({ rateLimit: '1/5s' });
     fail(503, 100);
     const request = start('/search');
@@ -526,12 +530,12 @@ test('a refused request is not sent again when its token has run out and no othe
 });
 
 test('only the step for it tries the previous token: a replay goes with the newest', async () => {
-  const { clock, judge, start } = await warm({ tokenLag: 3000 });
+  const { clock, validity, start } = await warm({ tokenLag: 3000 });
   await clock.advance(3000);
-  await clock.advance(500, judge.keeper.secretChanged());
+  await clock.advance(500, validity.tokenManager.secretChanged());
   const request = start('/search');
   await clock.advance(0);
-  judge.keeper.secretChanged();
+  validity.tokenManager.secretChanged();
   await clock.advance(WINDOW);
   const [first, second] = request.tokens;
   expect(second).toBe(first + 1);

@@ -1,28 +1,28 @@
 import type { ClientRequest, IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { AccountSettings } from '../../config/settings.ts';
-import type { Turn } from '../../queue/permit.ts';
-import type { Answer, Outcome } from '../../retry/outcome.ts';
+import type { Permit } from '../../queue/permit.ts';
+import type { Outcome, ResponseOutcome } from '../../retry/outcome.ts';
 import type { SendPlan } from '../../retry/retry-loop.ts';
-import type { TokenJudge } from '../../retry/token-validity.ts';
-import type { MemoryBudget } from '../../runtime/memory/buffer-quota.ts';
+import type { TokenValidity } from '../../retry/token-validity.ts';
+import type { BufferQuota } from '../../runtime/memory/buffer-quota.ts';
 import type { Token } from '../../token/token.ts';
 import type { Destination } from '../../upstream/destinations.ts';
 import { ConnectError, describeFault, isStaleConnection } from '../../upstream/network-fault.ts';
 import { sendReset } from '../../upstream/resets.ts';
 import type { Watchdog } from '../../upstream/watchdog.ts';
 import type { Clock } from '../../util/clock.ts';
-import { type Trouble, VENDORS_FAULT } from '../../util/diagnosis.ts';
+import { type Diagnosis, VENDORS_FAULT } from '../../util/diagnosis.ts';
 import { formatDuration } from '../../util/duration.ts';
 import type { Limits } from '../../util/limits.ts';
 import { Problem } from '../../util/problem.ts';
 import { retryAfterOf } from '../../util/retry-after.ts';
-import { HeldAnswer } from './held-response.ts';
+import { HeldResponse } from './held-response.ts';
 import type { Call, CallApi, CallListener } from './proxy-middleware.ts';
 import type { RequestBody } from './request-body.ts';
 
 /** An app that hangs up after this much silence may have met a dead connection, or an API that hangs. */
 const SUSPECT_SILENCE = 2000;
-/** Silence for this long counts as a failure, although the answer may yet come. */
+/** Silence for this long counts as a failure, although the response may yet come. */
 const LONG_SILENCE = 10_000;
 /** A head without a body waits this long for its first bytes, so that an API which dies after it can be tried again. */
 const FIRST_BYTE_TIME = 200;
@@ -32,71 +32,71 @@ export interface Outgoing {
   readonly method: string;
   /** The path and query, as the app sent them. */
   readonly target: string;
-  /** The fields that frame the body. */
+  /** The headers that frame the body. */
   readonly framing: IncomingHttpHeaders;
-  /** All other fields: names and values in turn, as in `rawHeaders`. */
-  readonly fields: string[];
+  /** All other headers: names and values in turn, as in `rawHeaders`. */
+  readonly headerList: string[];
   readonly body?: RequestBody;
-  readonly judge: TokenJudge;
-  /** It could be sent again if its answer broke off before the first byte. */
+  readonly validity: TokenValidity;
+  /** It could be sent again if its response broke off before the first byte. */
   readonly awaitsFirstByte?: boolean;
   /** The attempt has got a problem, perhaps after its outcome. */
   onProblem?(problem: Problem): void;
-  /** A piece of its body, or of its answer's, has passed. */
+  /** A piece of its body, or of its response's, has passed. */
   onPiece?(bytes: number): void;
 }
 
-export interface AttemptParts {
+export interface AttemptDependencies {
   readonly settings: Pick<AccountSettings, 'renewOn' | 'upstreamTimeout' | 'rateLimit'>;
   readonly limits: Limits;
   readonly api: Destination;
   readonly callApi: CallApi;
   readonly watchdog: Watchdog;
-  readonly memory: MemoryBudget;
+  readonly memory: BufferQuota;
   readonly clock: Clock;
 }
 
-type Manner = Pick<SendPlan, 'token' | 'reason'>;
-export type StartAttempt = (outgoing: Outgoing, turn: Turn, manner: Manner) => Attempt;
+type AttemptOptions = Pick<SendPlan, 'token' | 'reason'>;
+export type StartAttempt = (outgoing: Outgoing, permit: Permit, options: AttemptOptions) => Attempt;
 
 /**
- * One call to the API. It releases its turn once the connection is free and the app has read the answer: an answer that
- * is read slowly keeps its turn, which bounds the memory in such answers.
+ * One call to the API. It releases its permit once the connection is free and the app has read the response: a response that
+ * is read slowly keeps its permit, which bounds the memory in such responses.
  */
 export class Attempt implements CallListener {
   readonly outcome: Promise<Outcome>;
-  answer: IncomingMessage | undefined;
+  response: IncomingMessage | undefined;
   problem: Problem | undefined;
   isClosed = false;
   watchdogIndex = 0;
   waitingSince: number | undefined;
 
   readonly #outgoing: Outgoing;
-  readonly #turn: Turn;
-  readonly #parts: AttemptParts;
+  readonly #permit: Permit;
+  readonly #deps: AttemptDependencies;
   readonly #call: Call;
   readonly #sentAt: number;
   #resolve!: (outcome: Outcome) => void;
   #request: ClientRequest | undefined;
   #token: Token | undefined;
-  #held: HeldAnswer | undefined;
+  #held: HeldResponse | undefined;
   #quietTicks = 0;
   #isConnectionFree = false;
 
-  constructor(outgoing: Outgoing, turn: Turn, { token, reason }: Manner, parts: AttemptParts) {
+  constructor(outgoing: Outgoing, permit: Permit, { token, reason }: AttemptOptions, deps: AttemptDependencies) {
     this.#outgoing = outgoing;
-    this.#turn = turn;
-    this.#parts = parts;
+    this.#permit = permit;
+    this.#deps = deps;
     this.#token = token;
-    this.#sentAt = parts.clock.now();
+    this.#sentAt = deps.clock.now();
     this.waitingSince = this.#sentAt;
     this.outcome = new Promise((resolve) => {
       this.#resolve = resolve;
     });
     // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
-    if (reason === 'stale_connection') parts.api.agent.dropIdle();
-    parts.watchdog.add(this);
-    this.#call = parts.callApi(outgoing, this);
+    if (reason === 'stale_connection') deps.api.agent.dropIdle();
+    deps.watchdog.add(this);
+    this.#call = deps.callApi(outgoing, this);
   }
 
   /** The call is not silent. `bytes` are those of a piece of a body, in either direction. */
@@ -111,56 +111,56 @@ export class Attempt implements CallListener {
     request.on('information', () => this.onProgress());
     request.on('close', () => {
       // Node closes the socket, and reports no error, on a 101 that nobody asked for.
-      if (!this.answer) this.onError({ code: 'HPE_UNEXPECTED_UPGRADE' });
+      if (!this.response) this.onError({ code: 'HPE_UNEXPECTED_UPGRADE' });
       this.#onConnectionFree();
     });
-    const { keeper } = this.#outgoing.judge;
-    this.#token = this.#token ? keeper.ifUsable(this.#token) : keeper.current();
+    const { tokenManager } = this.#outgoing.validity;
+    this.#token = this.#token ? tokenManager.ifUsable(this.#token) : tokenManager.current();
     if (this.#token) this.#write(request, this.#token);
     else this.#settle({ kind: 'no token' });
   }
 
-  onAnswer(answer: IncomingMessage): void {
-    const { statusCode: status = 0, headers } = answer;
+  onResponse(response: IncomingMessage): void {
+    const { statusCode: status = 0, headers } = response;
     const token = this.#token;
     if (status < 200 || !token) {
       this.onError({ code: 'HPE_INVALID_STATUS' });
       return;
     }
-    const { settings, clock, api } = this.#parts;
-    const answeredAt = clock.now();
-    const outcome: Answer = {
-      kind: refusesToken(status, headers, settings.renewOn) ? 'refused' : 'answered',
+    const { settings, clock, api } = this.#deps;
+    const respondedAt = clock.now();
+    const outcome: ResponseOutcome = {
+      kind: refusesToken(status, headers, settings.renewOn) ? 'refused' : 'responded',
       token,
       status,
       retryAfter: status >= 408 ? retryAfterOf(headers, clock.wall()) : undefined,
       wasPaced: settings.rateLimit !== undefined,
       sentAt: this.#sentAt,
-      answeredAt,
-      took: answeredAt - (this.waitingSince ?? answeredAt),
+      respondedAt,
+      took: respondedAt - (this.waitingSince ?? respondedAt),
     };
-    this.answer = answer;
+    this.response = response;
     this.waitingSince = undefined;
     this.onProgress();
-    this.#turn.answered(status, outcome.retryAfter);
+    this.#permit.responded(status, outcome.retryAfter);
     if (this.#request) api.agent.onResponse(this.#request, status);
     if (!this.#outgoing.awaitsFirstByte || outcome.kind === 'refused' || status >= 500) this.#resolve(outcome);
     // Only then has Node parsed the bytes that came with the head.
-    else process.nextTick(() => this.#awaitFirstBytes(answer, outcome));
+    else process.nextTick(() => this.#awaitFirstBytes(response, outcome));
   }
 
   onError(error: unknown): void {
     // A connection that was still being made counts until now, also for an app that has hung up.
     if (!this.#request) this.#onConnectionFree();
-    // After a whole answer an error is harmless: the API hung up on the rest of an upload, say.
-    if (this.isClosed || this.answer?.complete) return;
-    const trouble = describeFault(error, this.#parts.api.url, 'LI_UPSTREAM_URL');
-    const { cause, advice, type, retryAfter } = trouble;
-    let outcome: Outcome = { kind: 'failed', trouble };
+    // After a whole response an error is harmless: the API hung up on the rest of an upload, say.
+    if (this.isClosed || this.response?.complete) return;
+    const diagnosis = describeFault(error, this.#deps.api.url, 'LI_UPSTREAM_URL');
+    const { cause, advice, type, retryAfter } = diagnosis;
+    let outcome: Outcome = { kind: 'failed', diagnosis };
     if (error instanceof ConnectError) {
-      if (type !== 'tls_certificate_error' && !retryAfter) outcome = { kind: 'not sent', trouble };
+      if (type !== 'tls_certificate_error' && !retryAfter) outcome = { kind: 'not sent', diagnosis };
     } else if (type === 'connection_terminated') {
-      outcome = { kind: 'reset', trouble, isStale: !this.answer && isStaleConnection(error, this.#request) };
+      outcome = { kind: 'reset', diagnosis, isStale: !this.response && isStaleConnection(error, this.#request) };
       this.#suspectConnection();
     }
     this.#settle(outcome, new Problem('upstream_unreachable', `${cause} ${advice}`, { type }));
@@ -168,13 +168,13 @@ export class Attempt implements CallListener {
 
   /** Time spent waiting for the app, to send or to read, is not the API's silence. It has a limit of its own. */
   tick(step: number): void {
-    const { settings, limits, clock } = this.#parts;
-    const { answer } = this;
+    const { settings, limits, clock } = this.#deps;
+    const { response } = this;
     const waitsForUpload = this.#outgoing.body?.waitsForApp;
-    const waitsForApp = waitsForUpload || (answer && (answer.complete || !answer.readableFlowing));
+    const waitsForApp = waitsForUpload || (response && (response.complete || !response.readableFlowing));
     // The first tick may come at once, so it counts for nothing.
     const quiet = this.#quietTicks++ * step;
-    if (waitsForUpload && !answer) this.waitingSince = clock.now();
+    if (waitsForUpload && !response) this.waitingSince = clock.now();
     if (waitsForApp) {
       if (quiet < limits.appStall) return;
       const detail = `The app neither sent nor read anything for ${formatDuration(limits.appStall)}.`;
@@ -182,20 +182,20 @@ export class Attempt implements CallListener {
     } else if (quiet >= settings.upstreamTimeout) {
       const outcome = this.#silence(settings.upstreamTimeout, ' (LI_UPSTREAM_TIMEOUT)');
       this.#suspectConnection();
-      this.#settle(outcome, new Problem('upstream_timeout', outcome.trouble.cause));
-    } else if (!answer && quiet >= LONG_SILENCE && quiet - step < LONG_SILENCE) {
-      this.#outgoing.judge.note(this.#silence(LONG_SILENCE));
+      this.#settle(outcome, new Problem('upstream_timeout', outcome.diagnosis.cause));
+    } else if (!response && quiet >= LONG_SILENCE && quiet - step < LONG_SILENCE) {
+      this.#outgoing.validity.note(this.#silence(LONG_SILENCE));
     }
   }
 
-  /** The answer may yet be replaced by a better one. */
+  /** The response may yet be replaced by a better one. */
   putAside(): void {
-    const { memory } = this.#parts;
-    if (!this.answer || this.#held || this.isClosed) return;
-    this.#held = new HeldAnswer(this.answer, memory, () => this.#end());
+    const { memory } = this.#deps;
+    if (!this.response || this.#held || this.isClosed) return;
+    this.#held = new HeldResponse(this.response, memory, () => this.#end());
   }
 
-  /** The part of the answer that was read while it was put aside. */
+  /** The part of the response that was read while it was put aside. */
   takeBack(): Buffer | undefined {
     return this.#held?.release();
   }
@@ -204,15 +204,15 @@ export class Attempt implements CallListener {
   close(): void {
     this.takeBack();
     if (this.isClosed) return;
-    const isWaiting = !this.answer && !this.#outgoing.body?.waitsForApp;
-    const silence = isWaiting ? this.#parts.clock.now() - this.#sentAt : 0;
+    const isWaiting = !this.response && !this.#outgoing.body?.waitsForApp;
+    const silence = isWaiting ? this.#deps.clock.now() - this.#sentAt : 0;
     if (silence > SUSPECT_SILENCE) this.#suspectConnection();
     this.#settle(silence > SUSPECT_SILENCE ? this.#silence(silence) : { kind: 'abandoned' });
   }
 
-  /** The app has its answer, or has hung up. */
+  /** The app has its response, or has hung up. */
   onAppClosed(): void {
-    if (!this.isClosed) this.#turn.hungUp();
+    if (!this.isClosed) this.#permit.hungUp();
     this.close();
   }
 
@@ -223,49 +223,49 @@ export class Attempt implements CallListener {
   }
 
   #write(request: ClientRequest, token: Token): void {
-    const { fields, body, judge } = this.#outgoing;
+    const { headerList, body, validity } = this.#outgoing;
     try {
-      for (let index = 0; index < fields.length; index += 2) {
-        request.appendHeader(fields[index] as string, fields[index + 1] as string);
+      for (let index = 0; index < headerList.length; index += 2) {
+        request.appendHeader(headerList[index] as string, headerList[index + 1] as string);
       }
       request.setHeader('Authorization', `Bearer ${token.value.reveal()}`);
-      request.setHeader('X-SubSiteCode', judge.keeper.subsite);
+      request.setHeader('X-SubSiteCode', validity.tokenManager.subsite);
       if (body) body.sendTo(request, (bytes) => this.onProgress(bytes));
       else request.end();
-      this.#turn.sent();
+      this.#permit.sent();
     } catch {
       this.#settle({ kind: 'abandoned' }, new Problem('bad_request', 'A header of this request cannot be forwarded.'));
     }
   }
 
   /** If the connection breaks meanwhile, `onError` gives the outcome first. */
-  #awaitFirstBytes(answer: IncomingMessage, outcome: Answer): void {
-    if (answer.complete || answer.readableLength > 0) {
+  #awaitFirstBytes(response: IncomingMessage, outcome: ResponseOutcome): void {
+    if (response.complete || response.readableLength > 0) {
       this.#resolve(outcome);
       return;
     }
     const pass = (): void => {
       clearTimeout(timer);
-      answer.off('readable', pass);
+      response.off('readable', pass);
       this.#resolve(outcome);
     };
     const timer = setTimeout(pass, FIRST_BYTE_TIME);
-    answer.on('readable', pass);
+    response.on('readable', pass);
   }
 
-  #silence(time: number, limit = ''): Outcome & { trouble: Trouble } {
-    const { api, clock } = this.#parts;
+  #silence(time: number, limit = ''): Outcome & { diagnosis: Diagnosis } {
+    const { api, clock } = this.#deps;
     const stall = this.#request ? undefined : api.agent.connector.stall;
     const cause = `${api.url.host} was silent for ${formatDuration(time)}${limit}.`;
-    const trouble = { cause: stall ? `${cause} ${stall.cause}` : cause, advice: stall?.advice ?? VENDORS_FAULT };
-    return { kind: 'failed', trouble, silentSince: clock.now() - time };
+    const diagnosis = { cause: stall ? `${cause} ${stall.cause}` : cause, advice: stall?.advice ?? VENDORS_FAULT };
+    return { kind: 'failed', diagnosis, silentSince: clock.now() - time };
   }
 
   #suspectConnection(): void {
-    const { agent } = this.#parts.api;
+    const { agent } = this.#deps.api;
     agent.onFailure(this.#request);
     // What killed one connection while it was idle, such as a firewall that forgot it, has killed the others too.
-    if (this.#request?.reusedSocket && !this.answer) agent.dropIdle();
+    if (this.#request?.reusedSocket && !this.response) agent.dropIdle();
   }
 
   /** Gives the outcome, if there is none yet, and ends the call. */
@@ -279,20 +279,20 @@ export class Attempt implements CallListener {
   #end(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.#parts.watchdog.remove(this);
+    this.#deps.watchdog.remove(this);
     this.#outgoing.body?.detach();
-    if (this.answer?.complete && this.#request?.writableEnded) this.answer.resume();
+    if (this.response?.complete && this.#request?.writableEnded) this.response.resume();
     else this.#call.cancel();
-    if (this.#isConnectionFree) this.#turn.release();
+    if (this.#isConnectionFree) this.#permit.release();
   }
 
   #onConnectionFree(): void {
     this.#isConnectionFree = true;
-    if (this.isClosed) this.#turn.release();
+    if (this.isClosed) this.#permit.release();
   }
 }
 
-/** Whether an answer says that the token is dead: by a status in LI_RENEW_ON, or by the challenge of RFC 6750 §3.1. */
+/** Whether a response says that the token is dead: by a status in LI_RENEW_ON, or by the challenge of RFC 6750 §3.1. */
 export function refusesToken(status: number, headers: IncomingHttpHeaders, renewOn: readonly number[]): boolean {
   const challenge = headers['www-authenticate'];
   if (renewOn.includes(status)) return true;

@@ -1,41 +1,41 @@
 import type { IncomingMessage } from 'node:http';
-import { type MemoryBudget, PIECE_OVERHEAD, sizeOfFields } from '../../runtime/memory/buffer-quota.ts';
+import { type BufferQuota, PIECE_OVERHEAD, sizeOfHeaders } from '../../runtime/memory/buffer-quota.ts';
 
 /**
- * An answer that the app gets only if no later attempt does better. It is read into memory, so that its connection
+ * A response that the app gets only if no later attempt does better. It is read into memory, so that its connection
  * can serve others meanwhile. What does not fit stays in the connection.
  */
-export class HeldAnswer {
-  readonly #answer: IncomingMessage;
-  readonly #memory: MemoryBudget;
+export class HeldResponse {
+  readonly #response: IncomingMessage;
+  readonly #memory: BufferQuota;
   readonly #chunks: Buffer[] = [];
   readonly #onWhole: () => void;
   #charged = 0;
 
-  constructor(answer: IncomingMessage, memory: MemoryBudget, onWhole: () => void) {
-    this.#answer = answer;
+  constructor(response: IncomingMessage, memory: BufferQuota, onWhole: () => void) {
+    this.#response = response;
     this.#memory = memory;
     this.#onWhole = onWhole;
-    if (this.#charge(sizeOfFields(answer.rawHeaders))) answer.on('data', this.#collect).once('end', onWhole);
+    if (this.#charge(sizeOfHeaders(response.rawHeaders))) response.on('data', this.#collect).once('end', onWhole);
   }
 
   /** Stops reading, and gives what has been read. */
   release(): Buffer {
-    this.#answer.off('data', this.#collect).off('end', this.#onWhole).pause();
-    this.#memory.release('answers', this.#charged);
+    this.#response.off('data', this.#collect).off('end', this.#onWhole).pause();
+    this.#memory.release('responses', this.#charged);
     this.#charged = 0;
     return Buffer.concat(this.#chunks.splice(0));
   }
 
   readonly #collect = (chunk: Buffer): void => {
     this.#chunks.push(chunk);
-    if (!this.#charge(chunk.length + PIECE_OVERHEAD)) this.#answer.pause();
+    if (!this.#charge(chunk.length + PIECE_OVERHEAD)) this.#response.pause();
   };
 
   /** False when there is no room for more. */
   #charge(bytes: number): boolean {
     this.#charged += bytes;
-    this.#memory.take('answers', bytes);
-    return this.#charged < this.#memory.limits.heldAnswerBytesEach && this.#memory.roomFor('answers') > 0;
+    this.#memory.take('responses', bytes);
+    return this.#charged < this.#memory.limits.heldResponseBytesEach && this.#memory.roomFor('responses') > 0;
   }
 }

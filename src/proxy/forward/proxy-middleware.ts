@@ -15,14 +15,14 @@ export interface RequestHead {
   method: string;
   /** The path and query, as the app sent them. */
   target: string;
-  /** The fields that frame the body. The caller adds all others in `onSocket`, with their case, order and repeats. */
+  /** The headers that frame the body. The caller adds all others in `onSocket`, with their case, order and repeats. */
   framing: IncomingHttpHeaders;
 }
 
 export interface CallListener {
-  /** Nothing has been written yet. Adding fields and sending the body is up to the listener. */
+  /** Nothing has been written yet. Adding headers and sending the body is up to the listener. */
   onSocket(request: ClientRequest): void;
-  onAnswer(answer: IncomingMessage): void;
+  onResponse(response: IncomingMessage): void;
   /** May come more than once, and after `cancel`. */
   onError(error: unknown): void;
 }
@@ -36,7 +36,7 @@ export type CallApi = (head: RequestHead, listener: CallListener) => Call;
 
 /**
  * What the library gets as both request and response. It is made for one call for each request: given the real ones,
- * it would send the app's hop-by-hop fields, and cut the app off when an answer that we have abandoned breaks.
+ * it would send the app's hop-by-hop headers, and cut the app off when a response that we have abandoned breaks.
  */
 class StandIn implements Call {
   /** The library parses this as a URL, which drops a target such as `//` and costs 4% of throughput. See `pathFilter`. */
@@ -66,7 +66,7 @@ class StandIn implements Call {
     for (const listener of this.#onClose) listener();
   }
 
-  /** The library calls this when an answer breaks off. */
+  /** The library calls this when a response breaks off. */
   destroy(error: unknown = { code: 'ECONNRESET' }): void {
     this.listener.onError(error);
   }
@@ -85,7 +85,7 @@ export function proxyLibrary({ url, agent }: Destination, limits: Limits): CallA
     ssl: { maxHeaderSize: limits.headerBytes } as ServerOptions,
     // The library would pipe the body at once, and only once.
     buffer: { pipe() {} } as unknown as Stream,
-    // It would pass every answer on, and without its trailers.
+    // It would pass every response on, and without its trailers.
     selfHandleResponse: true,
     // Runs after the library has parsed the empty URL, so this is the place to put the real one in.
     pathFilter: (_path, req) => {
@@ -103,7 +103,7 @@ export function proxyLibrary({ url, agent }: Destination, limits: Limits): CallA
           request.setHeader('Connection', 'keep-alive');
         ours(req).listener.onSocket(request);
       },
-      proxyRes: (answer, req) => ours(req).listener.onAnswer(answer),
+      proxyRes: (response, req) => ours(req).listener.onResponse(response),
       error: (error, req) => ours(req).listener.onError(error),
     },
   });

@@ -1,45 +1,45 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { withCors } from '../headers/cors-headers.ts';
-import { endAnswer } from '../headers/end-response.ts';
-import { answerFields, flushHead, trailersOf } from '../headers/headers.ts';
+import { endResponse } from '../headers/end-response.ts';
+import { flushHead, responseHeaders, trailersOf } from '../headers/headers.ts';
 import type { Attempt } from './attempt.ts';
 
-export type Relay = (attempt: Attempt, answer: IncomingMessage, res: ServerResponse) => void;
+export type Relay = (attempt: Attempt, response: IncomingMessage, res: ServerResponse) => void;
 
-interface RelayParts {
+interface RelayDependencies {
   readonly apiUrl: URL;
   readonly inFlight: { readonly isDraining: boolean };
 }
 
-/** Passes the API's answer to the app as it comes, at the pace at which the app reads. */
+/** Passes the API's response to the app as it comes, at the pace at which the app reads. */
 export function relay(
   attempt: Attempt,
-  answer: IncomingMessage,
+  response: IncomingMessage,
   res: ServerResponse,
-  { apiUrl, inFlight }: RelayParts,
+  { apiUrl, inFlight }: RelayDependencies,
 ): void {
-  const { statusCode = 502, statusMessage = '' } = answer;
+  const { statusCode = 502, statusMessage = '' } = response;
   const { method, httpVersion } = res.req;
   const mayChunk = httpVersion === '1.1' && method !== 'HEAD' && statusCode !== 204 && statusCode !== 304;
   // Node reads control characters in a reason phrase, and refuses to write them.
   const reason = statusMessage.replace(/[^\t\x20-\x7e\x80-\xff]/g, '');
   if (inFlight.isDraining) res.shouldKeepAlive = false;
-  const fields = answerFields(answer, mayChunk, apiUrl, res.req.headers.host);
-  res.writeHead(statusCode, reason, withCors(res, statusCode, fields));
+  const headerList = responseHeaders(response, mayChunk, apiUrl, res.req.headers.host);
+  res.writeHead(statusCode, reason, withCors(res, statusCode, headerList));
 
   const end = (last?: Buffer): void => {
-    if (answer.rawTrailers.length > 0) res.addTrailers(trailersOf(answer));
+    if (response.rawTrailers.length > 0) res.addTrailers(trailersOf(response));
     // The API wants no more of an upload that it has answered in full.
     if (!res.req.complete) attempt.close();
-    endAnswer(res, last);
+    endResponse(res, last);
   };
 
-  // Most answers arrive in one piece. They leave in one write, with no pipe to set up.
+  // Most responses arrive in one piece. They leave in one write, with no pipe to set up.
   const held = attempt.takeBack();
-  if (answer.complete) {
+  if (response.complete) {
     const pieces = held ? [held] : [];
     // From Node 26 on, `read` gives one piece at a time.
-    for (let piece: Buffer | null = answer.read(); piece; piece = answer.read()) {
+    for (let piece: Buffer | null = response.read(); piece; piece = response.read()) {
       attempt.onProgress(piece.length);
       pieces.push(piece);
     }
@@ -47,8 +47,8 @@ export function relay(
     return;
   }
   if (held) res.write(held);
-  else if (answer.readableLength === 0) flushHead(res);
-  answer
+  else if (response.readableLength === 0) flushHead(res);
+  response
     .on('data', (chunk: Buffer) => attempt.onProgress(chunk.length))
     .on('resume', () => attempt.onProgress())
     .on('end', end)

@@ -1,14 +1,14 @@
 import type { ClientRequest, IncomingMessage } from 'node:http';
-import { type MemoryBudget, PIECE_OVERHEAD } from '../../runtime/memory/buffer-quota.ts';
+import { type BufferQuota, PIECE_OVERHEAD } from '../../runtime/memory/buffer-quota.ts';
 import { flushHead, trailersOf } from '../headers/headers.ts';
 
-/** How long a failed write waits for an answer that may have come before it. */
+/** How long a failed write waits for a response that may have come before it. */
 const TIME_TO_READ = 100;
 
 /** Streams a request's body to the API, and keeps a copy for a replay as long as that fits. */
 export class RequestBody {
   readonly #source: IncomingMessage;
-  readonly #memory: MemoryBudget;
+  readonly #memory: BufferQuota;
   #room: number;
   #kept: Buffer[] | undefined = [];
   #charged = 0;
@@ -18,12 +18,12 @@ export class RequestBody {
   #sink: { request: ClientRequest; onProgress(bytes?: number): void } | undefined;
 
   /** Undefined for a request without a body. */
-  static of(source: IncomingMessage, memory: MemoryBudget): RequestBody | undefined {
+  static of(source: IncomingMessage, memory: BufferQuota): RequestBody | undefined {
     const { 'content-length': length, 'transfer-encoding': coding } = source.headers;
     return coding || Number(length) > 0 ? new RequestBody(source, memory) : undefined;
   }
 
-  constructor(source: IncomingMessage, memory: MemoryBudget) {
+  constructor(source: IncomingMessage, memory: BufferQuota) {
     this.#source = source;
     this.#memory = memory;
     this.#room = memory.limits.replayBytesEach;
@@ -51,7 +51,7 @@ export class RequestBody {
   /** Sends what was kept, and then the rest as it comes. */
   sendTo(request: ClientRequest, onProgress: (bytes?: number) => void): void {
     this.#wasSent = true;
-    hearOutAfterWriteError(request);
+    deferWriteErrors(request);
     for (const chunk of this.#kept ?? []) request.write(chunk);
     if (this.#isWhole) {
       this.#end(request);
@@ -78,7 +78,7 @@ export class RequestBody {
     this.#kept = undefined;
   }
 
-  /** Reads the rest to waste: many clients look at the answer only after they have sent everything. */
+  /** Reads the rest to waste: many clients look at the response only after they have sent everything. */
   discard(): void {
     this.forget();
     if (this.#isRead) this.#source.resume();
@@ -128,10 +128,10 @@ export class RequestBody {
 
 /**
  * A server that refuses an upload may answer and close at once. Node gives the socket up on the failed write, with
- * that answer, a 401 perhaps, still unread. This holds the write's error back until the answer has been read.
+ * that response, a 401 perhaps, still unread. This holds the write's error back until the response has been read.
  * Node has no public way to do that. A test in replay.test.js fails if it stops working: "…closes without reading it".
  */
-function hearOutAfterWriteError({ socket }: ClientRequest): void {
+function deferWriteErrors({ socket }: ClientRequest): void {
   if (!socket || Object.hasOwn(socket, '_write')) return;
   type Done = (error?: Error | null) => void;
   const late =

@@ -1,11 +1,11 @@
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingMessage } from 'node:http';
 import { VERSION } from '../../util/version.ts';
 import { isBackground } from './priority.ts';
-import { relocateFields } from './rewrite-location.ts';
+import { rewriteLocations } from './rewrite-location.ts';
 
-/** Which header fields cross the sidecar. Lists hold names and values in turn, as `rawHeaders` does. */
+/** Which headers cross the sidecar. Lists hold names and values in turn, as `rawHeaders` does. */
 
-/** Hop-by-hop fields (RFC 9110 §7.6.1), and those that frame a message, which are set for each hop. */
+/** Hop-by-hop headers (RFC 9110 §7.6.1), and those that frame a message, which are set for each hop. */
 const PER_HOP = new Set([
   'connection',
   'keep-alive',
@@ -22,7 +22,7 @@ const PER_HOP = new Set([
 const NOT_FROM_THE_APP = new Set([...PER_HOP, 'expect', 'host', 'authorization', 'x-subsitecode']);
 /**
  * What a browser adds of its own accord. Cookies ignore ports, so those of localhost belong to everything that runs
- * there. The rest tells of the user's page, machine and network, as does each field that starts with `Sec-`.
+ * there. The rest tells of the user's page, machine and network, as does each header that starts with `Sec-`.
  */
 const ADDED_BY_BROWSERS = new Set(
   [
@@ -45,14 +45,14 @@ export function isFromBrowser(headers: IncomingHttpHeaders): boolean {
   return headers['user-agent']?.includes('Gecko') === true;
 }
 
-function without(dropped: { has(name: string): boolean }, fields: string[], connection?: string): string[] {
+function without(dropped: { has(name: string): boolean }, headerList: string[], connection?: string): string[] {
   const named =
     connection && connection !== 'keep-alive' ? new Set(connection.toLowerCase().split(/[\s,]+/)) : undefined;
   const kept: string[] = [];
-  for (let index = 0; index < fields.length; index += 2) {
-    const name = fields[index] as string;
+  for (let index = 0; index < headerList.length; index += 2) {
+    const name = headerList[index] as string;
     const lower = name.toLowerCase();
-    if (!dropped.has(lower) && !named?.has(lower)) kept.push(name, fields[index + 1] as string);
+    if (!dropped.has(lower) && !named?.has(lower)) kept.push(name, headerList[index + 1] as string);
   }
   return kept;
 }
@@ -61,13 +61,13 @@ export function listOf(headers: Record<string, string | number>): string[] {
   return Object.entries(headers).flat().map(String);
 }
 
-export function requestFields({ rawHeaders, headers }: IncomingMessage): string[] {
+export function requestHeaders({ rawHeaders, headers }: IncomingMessage): string[] {
   if (!isFromBrowser(headers)) return without(NOT_FROM_THE_APP, rawHeaders, headers.connection);
-  const fields = without(NOT_FROM_A_BROWSER, rawHeaders, headers.connection);
+  const headerList = without(NOT_FROM_A_BROWSER, rawHeaders, headers.connection);
   // This urgency is the page's own word, and not the browser's.
-  if (isBackground(headers.priority as string | undefined)) fields.push('Priority', String(headers.priority));
+  if (isBackground(headers.priority as string | undefined)) headerList.push('Priority', String(headers.priority));
   // Firewalls often refuse a request without a User-Agent.
-  return [...fields, 'User-Agent', `li-token-proxy/${VERSION}`];
+  return [...headerList, 'User-Agent', `li-token-proxy/${VERSION}`];
 }
 
 /** Node undoes only the chunking, so any other transfer coding stays declared. It refuses `Trailer` without chunks. */
@@ -78,26 +78,26 @@ export function framingOf(headers: IncomingHttpHeaders): IncomingHttpHeaders {
 }
 
 export function trailersOf({ rawTrailers, headers }: IncomingMessage): [string, string][] {
-  const fields = without(NOT_FROM_THE_APP, rawTrailers, headers.connection);
-  return fields.flatMap((name, index) =>
-    index % 2 === 0 ? [[name, fields[index + 1] as string] as [string, string]] : [],
+  const headerList = without(NOT_FROM_THE_APP, rawTrailers, headers.connection);
+  return headerList.flatMap((name, index) =>
+    index % 2 === 0 ? [[name, headerList[index + 1] as string] as [string, string]] : [],
   );
 }
 
-export function answerFields(
-  answer: IncomingMessage,
+export function responseHeaders(
+  response: IncomingMessage,
   mayChunk: boolean,
   api: URL,
   appHost: string | undefined,
 ): string[] {
-  const { rawHeaders, headers } = answer;
-  const fields = without(PER_HOP, rawHeaders, headers.connection);
-  relocateFields(fields, api, appHost);
+  const { rawHeaders, headers } = response;
+  const headerList = without(PER_HOP, rawHeaders, headers.connection);
+  rewriteLocations(headerList, api, appHost);
   // The length goes last: after it, Node would re-encode a Content-Disposition that is not ASCII.
   const { 'transfer-encoding': coding, 'content-length': length, trailer } = framingOf(headers);
-  if (coding && mayChunk) fields.push('Transfer-Encoding', coding, ...(trailer ? ['Trailer', trailer] : []));
-  if (length) fields.push('Content-Length', length);
-  return fields;
+  if (coding && mayChunk) headerList.push('Transfer-Encoding', coding, ...(trailer ? ['Trailer', trailer] : []));
+  if (length) headerList.push('Content-Length', length);
+  return headerList;
 }
 
 /** Like `flushHeaders`, which on some Node versions writes bytes above 127 as UTF-8 instead of as they came. */

@@ -1,15 +1,15 @@
 import type { Limits } from '../../util/limits.ts';
 
-/** The requests in flight, the copies of their bodies, and answers that are held back during a retry. */
-type Purpose = 'requests' | 'replays' | 'answers';
+/** The requests in flight, the copies of their bodies, and responses that are held back during a retry. */
+type Purpose = 'requests' | 'replays' | 'responses';
 
 /** Roughly what holding a chunk costs beyond its bytes. Without it, one-byte chunks would dodge a bound. */
 export const PIECE_OVERHEAD = 256;
 const STRING_OVERHEAD = 24;
 
 /** Counts the bytes that an account's requests hold, against fixed totals. It applies with or without a memory limit. */
-export class MemoryBudget {
-  readonly used: Record<Purpose, number> = { requests: 0, replays: 0, answers: 0 };
+export class BufferQuota {
+  readonly used: Record<Purpose, number> = { requests: 0, replays: 0, responses: 0 };
   readonly limits: Limits;
   /** This account's part of what accounts divide among them. */
   readonly #share: number;
@@ -24,11 +24,11 @@ export class MemoryBudget {
    * A tenth of it is always there for the copies.
    */
   roomFor(purpose: Purpose): number {
-    const { requestBytesTotal: total, replayBytesTotal, heldAnswerBytesTotal } = this.limits;
-    const { requests, replays, answers } = this.used;
+    const { requestBytesTotal: total, replayBytesTotal, heldResponseBytesTotal } = this.limits;
+    const { requests, replays, responses } = this.used;
     if (purpose === 'requests') return total - Math.max(replays, total / 10) - requests;
     if (purpose === 'replays') return Math.min(replayBytesTotal * this.#share, total - requests) - replays;
-    return heldAnswerBytesTotal * this.#share - answers;
+    return heldResponseBytesTotal * this.#share - responses;
   }
 
   /** This never refuses, since a chunk that has been read is in memory already. Ask `roomFor` first. */
@@ -41,7 +41,7 @@ export class MemoryBudget {
   }
 }
 
-export function sizeOfFields(rawHeaders: string[]): number {
+export function sizeOfHeaders(rawHeaders: string[]): number {
   let size = 0;
   for (const text of rawHeaders) size += text.length + STRING_OVERHEAD;
   return size;

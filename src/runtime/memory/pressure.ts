@@ -28,7 +28,7 @@ const STALLED_AFTER = 500;
 /** Cutting a transfer that has moved less than this would free next to nothing. */
 const SMALL_TRANSFER = 64 * 1024;
 
-/** The bodies of one request and its answer. */
+/** The bodies of one request and its response. */
 export interface Transfer {
   readonly bytesMoved: number;
   /** Resets both its connections, which frees their buffers at once. */

@@ -7,7 +7,7 @@ import { OTLPTraceExporter as ProtobufExporter } from '@opentelemetry/exporter-t
 import type { ReadableSpan, SpanExporter } from '@opentelemetry/sdk-trace';
 import { sharedLookup } from '../../upstream/shared-lookup.ts';
 import { type Clock, within } from '../../util/clock.ts';
-import type { Trouble } from '../../util/diagnosis.ts';
+import type { Diagnosis } from '../../util/diagnosis.ts';
 import { formatDuration } from '../../util/duration.ts';
 import { codeOf } from '../../util/error-code.ts';
 import type { Losses } from './losses.ts';
@@ -62,9 +62,9 @@ export class Collector implements SpanExporter {
   export(spans: ReadableSpan[], done: (result: ExportResult) => void): void {
     const sent = this.#send(spans)
       .catch(describe)
-      .then((trouble) => {
+      .then((diagnosis) => {
         this.#sending.delete(sent);
-        if (trouble && !this.#isClosed) this.#losses.lost(spans.length, trouble);
+        if (diagnosis && !this.#isClosed) this.#losses.lost(spans.length, diagnosis);
         else if (!this.#isClosed) this.#losses.delivered();
         // A failure has been logged by now, and the next batch is to go either way.
         done({ code: ExportResultCode.SUCCESS });
@@ -85,15 +85,18 @@ export class Collector implements SpanExporter {
   }
 
   /** Undefined when the collector took the batch. */
-  async #send(spans: ReadableSpan[]): Promise<Trouble | undefined> {
+  async #send(spans: ReadableSpan[]): Promise<Diagnosis | undefined> {
     if (this.#agent instanceof https.Agent) this.#agent.options.secureContext = this.#trust();
     const sending = new Promise<ExportResult>((resolve) => this.#exporter.export(spans, resolve));
-    // The exporter's own time-out counts only silence, so it misses a stalled connect and an answer that drips.
+    // The exporter's own time-out counts only silence, so it misses a stalled connect and a response that drips.
     const result = await within(this.#clock, this.#timeout, sending);
     // That time-out is known only by its words, so test/e2e/tracing-collector.test.js provokes it.
     if (result && result.error?.message !== 'Request timed out') return result.error && describe(result.error);
     this.#hangUp();
-    return { cause: `The collector gave no answer within ${formatDuration(this.#timeout)}.`, advice: CHECK_COLLECTOR };
+    return {
+      cause: `The collector gave no response within ${formatDuration(this.#timeout)}.`,
+      advice: CHECK_COLLECTOR,
+    };
   }
 
   #hangUp(): void {
@@ -105,7 +108,7 @@ export class Collector implements SpanExporter {
 }
 
 /** Built from the error's code, since its message and data are the collector's words and may repeat a key. */
-function describe(error: Error): Trouble {
+function describe(error: Error): Diagnosis {
   const code = codeOf(error);
   if (code === 'OTLPExporterError') {
     // The exporter retries these four, and then does not say which one it met.

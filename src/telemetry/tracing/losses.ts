@@ -1,5 +1,5 @@
 import type { Clock } from '../../util/clock.ts';
-import type { Trouble } from '../../util/diagnosis.ts';
+import type { Diagnosis } from '../../util/diagnosis.ts';
 import type { Logger } from '../../util/logger.ts';
 
 const WARNING_INTERVAL = 60_000;
@@ -17,27 +17,27 @@ export class Losses {
   #hasWarned = false;
   #hasLostSinceDelivery = false;
   /** Why the last batch failed. Under load that fills the queue too, and it is the cause that the operator needs. */
-  #trouble: Trouble | undefined;
+  #diagnosis: Diagnosis | undefined;
 
   constructor(log: Logger, clock: Clock) {
     this.#log = log;
     this.#clock = clock;
   }
 
-  /** Without a `trouble`, the queue was full. */
-  lost(count: number, trouble = this.#trouble): void {
-    this.#trouble = trouble;
+  /** Without a `diagnosis`, the queue was full. */
+  lost(count: number, diagnosis = this.#diagnosis): void {
+    this.#diagnosis = diagnosis;
     this.#untold += count;
     this.#hasLostSinceDelivery = true;
     if (this.#clock.now() - this.#warnedAt < WARNING_INTERVAL) return;
     this.#warnedAt = this.#clock.now();
     this.#hasWarned = true;
-    this.#log.warn({ lost: this.#take(), ...(trouble ?? QUEUE_IS_FULL) }, 'spans are being lost');
+    this.#log.warn({ lost: this.#take(), ...(diagnosis ?? QUEUE_IS_FULL) }, 'spans are being lost');
   }
 
   /** A slow collector accepts batches while the queue overflows, so only two with no loss between them end the trouble. */
   delivered(): void {
-    this.#trouble = undefined;
+    this.#diagnosis = undefined;
     if (this.#hasWarned && !this.#hasLostSinceDelivery) {
       this.#hasWarned = false;
       this.#log.info({ lost: this.#take() }, 'spans reach the collector again');

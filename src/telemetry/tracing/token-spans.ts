@@ -22,18 +22,18 @@ export class TokenSpans {
     if (!span.isRecording()) return undefined;
     const call = { context: span.spanContext(), endedAt: Number.POSITIVE_INFINITY };
     this.#latest = call;
-    let isAnswered = false;
+    let hasResponse = false;
     return {
       resent: () => span.setAttribute('http.request.resend_count', 1),
-      answered({ statusCode, httpVersion }) {
-        isAnswered = true;
+      responded({ statusCode, httpVersion }) {
+        hasResponse = true;
         span.setAttributes({ 'http.response.status_code': statusCode, 'network.protocol.version': httpVersion });
       },
       end: (failure) => {
         call.endedAt = this.#clock.now();
         if (failure) {
-          // Once there is an answer, the message may quote it.
-          const message = isAnswered ? undefined : failure.message;
+          // Once there is a response, the message may quote it.
+          const message = hasResponse ? undefined : failure.message;
           markFailed(span, failure.rejected ? 'credentials_rejected' : 'token_unavailable', message);
         }
         span.end();

@@ -30,12 +30,12 @@ export function kubeconfigFor(namespace) {
   );
 }
 
-/** Resolves at the head of the answer, and rejects if that is an error. */
+/** Resolves at the head of the response, and rejects if that is an error. */
 export async function openApi(path, method = 'GET', body = undefined) {
   const headers = { 'Content-Type': method === 'PATCH' ? 'application/merge-patch+json' : 'application/json' };
-  const answer = await open(`http://localhost${path}`, { socketPath, method, headers, body: JSON.stringify(body) });
-  if (answer.statusCode < 300) return answer;
-  throw new Error(`${method} ${path} got ${answer.statusCode}: ${await text(answer)}`);
+  const response = await open(`http://localhost${path}`, { socketPath, method, headers, body: JSON.stringify(body) });
+  if (response.statusCode < 300) return response;
+  throw new Error(`${method} ${path} got ${response.statusCode}: ${await text(response)}`);
 }
 
 export const callApi = async (...args) => text(await openApi(...args));

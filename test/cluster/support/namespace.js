@@ -61,8 +61,8 @@ class Namespace {
 
   /** Once this has resolved, `whole` gets all that the container prints until it ends, also if its pod is deleted. */
   async followLog(pod, container) {
-    const answer = await openApi(`${this.#path}/pods/${pod}/log?container=${container}&follow=true`);
-    return { whole: text(answer).catch(({ message }) => `The log was cut: ${message}`) };
+    const response = await openApi(`${this.#path}/pods/${pod}/log?container=${container}&follow=true`);
+    return { whole: text(response).catch(({ message }) => `The log was cut: ${message}`) };
   }
 
   /** Makes the Secret with the manual's own command. */

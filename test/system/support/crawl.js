@@ -2,7 +2,7 @@ import { afterwards } from '../../support/cleanup.js';
 import { call, keptAlive } from '../../support/http.js';
 import { times, until } from '../../support/wait.js';
 
-/** A job whose workers each fetch one document after another. `stop()` resolves to the answers that were not 200. */
+/** A job whose workers each fetch one document after another. `stop()` resolves to the responses that were not 200. */
 export function crawl({ url }, workers, headers = {}) {
   const agent = keptAlive();
   const failures = [];
