@@ -52,9 +52,8 @@ export function createAdminApp(view: SidecarView, metrics: Metrics, quit: (() =>
     .use((_req, res) => say(res, 404, 'Not found. This is the admin port: API calls go to the port in LI_LISTEN.'));
 }
 
-/** This avoids `res.send`, which would load Express's table of media types into an idle sidecar at the first probe. */
 function say(res: Response, status: number, text: string): void {
-  res.status(status).setHeader('Content-Type', 'text/plain; charset=utf-8').end(`${text}\n`);
+  res.status(status).type('text').send(`${text}\n`);
 }
 
 /** A browser sends Origin with every POST that a page makes. */

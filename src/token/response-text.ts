@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import type { IncomingHttpHeaders } from 'node:http';
+import zlib from 'node:zlib';
 import { codeOf } from '../util/error-code.ts';
 import { LIMITS } from '../util/limits.ts';
 import { unicodeOf } from '../util/read-body.ts';
@@ -33,13 +34,12 @@ export function textOf(body: Buffer | undefined, headers: IncomingHttpHeaders): 
 }
 
 function unpack(bytes: Buffer, coding: string): Buffer | Unreadable {
-  // Few servers compress unasked, so zlib is loaded only now. Node has zstd from 22.15 on.
-  const zlib = process.getBuiltinModule('node:zlib');
   const unpackers = new Map<string, Unpacker | undefined>([
     ['gzip', zlib.gunzipSync],
     // Some servers leave out the zlib header that "deflate" calls for (RFC 9110 §8.4.1.2).
     ['deflate', (bytes[0] ?? 0) % 16 === 8 ? zlib.inflateSync : zlib.inflateRawSync],
     ['br', zlib.brotliDecompressSync],
+    // Node has this from 22.15 on.
     ['zstd', (zlib as { zstdDecompressSync?: Unpacker }).zstdDecompressSync],
   ]);
   const name = coding.replace(/^x-/, '');
