@@ -1,40 +1,29 @@
 import type { Server } from 'node:http';
 import type { AccountView } from './admin/view.ts';
+import { ApiClient, type Vendor } from './api-client.ts';
 import type { AccountSettings } from './config/settings.ts';
 import { createProxyApp } from './proxy/app.ts';
-import { Attempt, type StartAttempt } from './proxy/forward/attempt.ts';
-import { proxyLibrary } from './proxy/forward/proxy-middleware.ts';
-import { type Relay, relay } from './proxy/forward/relay.ts';
-import { sendTestCall, type TestCallDependencies } from './proxy/forward/send-test-call.ts';
+import { sendOwnGet } from './proxy/forward/own-request.ts';
+import { proxyMiddleware } from './proxy/forward/proxy-middleware.ts';
 import { InFlight } from './proxy/in-flight.ts';
-import { routeOf } from './proxy/route.ts';
 import { proxyServers } from './proxy/server.ts';
-import { RequestQueue } from './queue/request-queue.ts';
 import type { RedisSharing } from './redis/sharing.ts';
-import { ApiHealth } from './retry/api-health.ts';
-import { RetryBudget } from './retry/retry-budget.ts';
-import { TokenValidity } from './retry/token-validity.ts';
 import { RAISE_LIMIT } from './runtime/file-descriptors.ts';
 import { BufferQuota } from './runtime/memory/buffer-quota.ts';
 import type { MemoryGauge } from './runtime/memory/gauge.ts';
 import type { MemoryPressure } from './runtime/memory/pressure.ts';
-import { ApiSpeed } from './telemetry/api-speed.ts';
 import type { Metrics } from './telemetry/metrics.ts';
 import { RequestEvents } from './telemetry/request-events.ts';
-import { tokenEvents } from './telemetry/token-events.ts';
+import { TokenEvents } from './telemetry/token-events.ts';
 import type { AccountSpans } from './telemetry/tracing/account-spans.ts';
-import { TokenCache } from './token/cache.ts';
 import { TokenEndpoint } from './token/endpoint.ts';
-import { type Renewal, TokenManager } from './token/manager.ts';
+import type { Renewal, TokenManager } from './token/manager.ts';
 import { TokenFile } from './token/token-file.ts';
 import type { Destinations } from './upstream/destinations.ts';
-import { Watchdog } from './upstream/watchdog.ts';
 import { type Cancel, type Clock, every } from './util/clock.ts';
-import { formatDuration } from './util/duration.ts';
 import type { Limits } from './util/limits.ts';
 import type { Logger } from './util/logger.ts';
 
-const RENEWALS_SHOWN = 10;
 const SLEEP_CHECK = 1000;
 
 /** The clock, the log and the like are handed to each part, so that a test can replace them. */
@@ -63,7 +52,7 @@ interface AccountOptions extends SidecarDependencies {
   descriptors: number;
 }
 
-/** Wires together all that one set of credentials needs. Accounts share nothing that one could use up. */
+/** One set of credentials, with its port, its `ApiClient` and its reporting. Accounts share nothing that one could use up. */
 export class Account {
   readonly settings: AccountSettings;
   readonly view: AccountView;
@@ -71,104 +60,82 @@ export class Account {
   readonly createServer: () => Server;
   readonly #options: AccountOptions;
   readonly #log: Logger;
+  readonly #client: ApiClient;
   readonly #tokenFile: TokenFile | undefined;
-  readonly #queue: RequestQueue;
-  readonly #health: ApiHealth;
-  readonly #subsites: TokenValidity[];
-  readonly #renewals: AccountView['renewals'][number][] = [];
-  #timers: (Cancel | undefined)[] = [];
+  #stopSleepCheck: Cancel | undefined;
 
   constructor(settings: AccountSettings, options: AccountOptions) {
-    const { clock, random, metrics, limits, destinations, redis, pressure, spans, onBytes } = options;
-    const { name, upstreamTimeout, rateLimit: rates } = settings;
+    const { clock, metrics, limits, destinations, redis } = options;
     const { api } = destinations;
     const { inFlight } = this;
     this.settings = settings;
     this.#options = options;
-    this.#log = options.log.child({ account: name });
+    this.#log = options.log.child({ account: settings.name });
     const events = new RequestEvents(settings, metrics, this.#log, clock);
+    const tokenEvents = new TokenEvents(settings, redis !== undefined, metrics, this.#log, clock);
     const memory = new BufferQuota(limits, options.share);
+    const deps = { ...options, settings, inFlight, memory, events };
 
+    const onRenewal = (subsite: string, renewal: Renewal): void => {
+      this.#tokenFile?.sync();
+      tokenEvents.renewal(subsite, renewal);
+    };
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
     const connections = this.#divideConnections();
-    const sharedLimiter = rates && redis?.shareRateLimit(rates, settings);
-    const queue = new RequestQueue({
-      connections: connections.api - reserved,
-      rates,
-      redis: sharedLimiter,
-      settings,
-      clock,
-      events,
-    });
-
-    const watchdog = new Watchdog(Math.min(upstreamTimeout, limits.appStall));
-    const attemptDeps = { settings, limits, api, callApi: proxyLibrary(api, limits), watchdog, memory, clock };
-    const startAttempt: StartAttempt = (outgoing, permit, options) =>
-      new Attempt(outgoing, permit, options, attemptDeps);
-    const callDeps = { settings, queue, startAttempt, clock, events, spans };
-
-    const health = new ApiHealth(settings.retryTimeout, clock, events);
+    const vendor = this.#connectToVendor(tokenEvents);
+    const client = new ApiClient({ ...deps, vendor, connections: connections.api - reserved, onRenewal });
+    const { subsites, health, speed, queue } = client;
     api.agent.connector.on('stalled', (diagnosis) => health.failed({ kind: 'not sent', diagnosis }));
-    const cache = new TokenCache(settings.clientId, clock);
-    const subsites = settings.subsite.map((code) =>
-      this.#createValidity(this.#createTokenManager(code, cache), health, callDeps),
-    );
+    this.#client = client;
     this.#tokenFile = subsites[0] && this.#createTokenFile(subsites[0].tokenManager);
-    const speed = new ApiSpeed(watchdog, clock);
+    this.createServer = proxyServers(createProxyApp(deps, client), deps, connections.app);
 
-    const relayDeps = { apiUrl: api.url, inFlight };
-    const relayResponse: Relay = (attempt, response, res) => relay(attempt, response, res, relayDeps);
-    const retryBudget = new RetryBudget();
-    const exchangeDeps = {
-      ...callDeps,
-      relay: relayResponse,
-      memory,
-      pressure,
-      speed,
-      health,
-      retryBudget,
-      random,
-      onBytes,
-    };
-    const proxyDeps = { settings, limits, subsites, inFlight, memory, pressure, clock, events, spans, onBytes };
-    this.createServer = proxyServers(createProxyApp(proxyDeps, exchangeDeps), proxyDeps, connections.app);
-
-    [this.#queue, this.#health, this.#subsites] = [queue, health, subsites];
     const gauges = { inFlight, pool: api.agent, memoryUsed: memory.used };
-    this.view = { settings, clock, subsites, renewals: this.#renewals, health, speed, queue, events, ...gauges };
+    this.view = { settings, clock, subsites, renewals: tokenEvents.recent, health, speed, queue, events, ...gauges };
   }
 
   start(): void {
     // A sidecar that was killed may have left one behind.
     this.#tokenFile?.remove();
-    for (const { tokenManager } of this.#subsites) tokenManager.start();
-    this.#timers = [
-      every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep()),
-      this.#queue.rateLimit?.followRedis(),
-    ];
+    this.#client.start();
+    this.#stopSleepCheck = every(this.#options.clock, SLEEP_CHECK, () => this.#noticeSleep());
   }
 
   secretChanged(): void {
-    for (const { tokenManager } of this.#subsites) tokenManager.secretChanged();
+    for (const { tokenManager } of this.#client.subsites) tokenManager.secretChanged();
   }
 
   /** Refuses every request whose permit would come after `time`. */
   closeQueueBy(time: number): void {
-    this.#queue.closeBy(time);
+    this.#client.queue.closeBy(time);
   }
 
   stop(): void {
-    for (const cancel of this.#timers) cancel?.();
-    for (const { tokenManager } of this.#subsites) tokenManager.stop();
-    this.#queue.stop();
-    this.#health.stop();
+    this.#stopSleepCheck?.();
+    this.#client.stop();
     for (const { agent } of Object.values(this.#options.destinations)) agent.destroy();
     this.#tokenFile?.remove();
   }
 
+  #connectToVendor(tokenEvents: TokenEvents): Vendor {
+    const { settings } = this;
+    const { destinations, limits, clock, spans } = this.#options;
+    const { api, token: destination } = destinations;
+    return {
+      api,
+      proxyRequest: proxyMiddleware(api, limits),
+      get: (path, listener) => sendOwnGet(api, path, listener),
+      tokenSource(subsite) {
+        const onAssumedLifetime = (lifetime: number): void => tokenEvents.assumedLifetime(subsite, lifetime);
+        const traceCall = spans?.tokenCall;
+        return new TokenEndpoint({ destination, subsite, settings, clock, onAssumedLifetime, traceCall });
+      },
+    };
+  }
+
   #noticeSleep(): void {
-    const slept = this.#subsites.filter(({ tokenManager }) => tokenManager.noticeSleep());
+    const slept = this.#client.subsites.filter(({ tokenManager }) => tokenManager.noticeSleep());
     if (slept.length === 0) return;
     this.#tokenFile?.sync();
     // The other end has long forgotten these.
@@ -194,51 +161,5 @@ export class Account {
     const { tokenFile: path, tokenFileMode: mode } = this.settings;
     const onError = (code: string): void => this.#log.error({ path, code }, 'LI_TOKEN_FILE cannot be changed');
     return path ? new TokenFile({ path, mode, tokens, clock: this.#options.clock, onError }) : undefined;
-  }
-
-  #createValidity(tokenManager: TokenManager, health: ApiHealth, callDeps: TestCallDependencies): TokenValidity {
-    const { testPath: target, retryTimeout: window } = this.settings;
-    const { clock, redis } = this.#options;
-    const route = routeOf({ method: 'GET', url: target || '' }, this.settings);
-    const advice = 'Set LI_TEST_PATH to a cheap GET that works for this account, or to off.';
-    const validity: TokenValidity = new TokenValidity({
-      tokenManager,
-      health,
-      call: target
-        ? (token, arrivedAt) => sendTestCall({ target, route, validity, token, arrivedAt }, callDeps)
-        : undefined,
-      isShared: redis !== undefined,
-      window,
-      clock,
-      onUselessPath: () =>
-        this.#log.warn({ subsite: tokenManager.subsite, advice }, 'LI_TEST_PATH fails while other requests are served'),
-    });
-    return validity;
-  }
-
-  #createTokenManager(subsite: string, cache: TokenCache): TokenManager {
-    const settings = this.settings;
-    const { clock, random, metrics, destinations, redis, spans } = this.#options;
-    const onAssumedLifetime = (lifetime: number): void =>
-      this.#log.warn({ subsite }, `the token answer has no expires_in: assuming ${formatDuration(lifetime)}`);
-    const endpoint = new TokenEndpoint({
-      destination: destinations.token,
-      subsite,
-      settings,
-      clock,
-      onAssumedLifetime,
-      traceCall: spans?.tokenCall,
-    });
-    const source = redis?.shareToken(endpoint, subsite, settings) ?? endpoint;
-    if (redis) metrics.adoptions.inc({ account: settings.name, subsite }, 0);
-
-    const report = tokenEvents(settings.name, subsite, metrics, this.#log);
-    const onRenewal = (renewal: Renewal): void => {
-      this.#tokenFile?.sync();
-      this.#renewals.unshift({ ...renewal, subsite, at: clock.wall() });
-      this.#renewals.splice(RENEWALS_SHOWN);
-      report(renewal);
-    };
-    return new TokenManager({ subsite, source, cache, settings, clock, random, onRenewal });
   }
 }

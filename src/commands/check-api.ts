@@ -2,7 +2,8 @@ import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
 import type { AccountSettings } from '../config/settings.ts';
 import { refusesToken } from '../proxy/forward/attempt.ts';
-import { TEST_HEADERS } from '../proxy/forward/send-test-call.ts';
+import { injectBearer } from '../proxy/forward/inject-bearer.ts';
+import { ownGet } from '../proxy/forward/own-request.ts';
 import { errorIdOf } from '../token/error-id.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
@@ -45,18 +46,11 @@ export async function checkApi(apiCall: ApiCall, report: Report): Promise<void> 
 
 async function get(apiCall: ApiCall): Promise<Verdict> {
   const { settings, subsite, token, path } = apiCall;
-  const { url, agent } = apiCall.api;
+  const { url } = apiCall.api;
   const startedAt = performance.now();
   const signal = AbortSignal.timeout(settings.upstreamTimeout);
-  const request = agent.request({
-    path: basePathOf(url) + path,
-    signal,
-    headers: {
-      Authorization: `Bearer ${token.value.reveal()}`,
-      'X-SubSiteCode': subsite,
-      ...TEST_HEADERS,
-    },
-  });
+  const request = ownGet(apiCall.api, path, signal);
+  injectBearer(request, token, subsite);
   request.on('error', () => {}).end();
   try {
     const [response] = (await once(request, 'response', { signal })) as [IncomingMessage];

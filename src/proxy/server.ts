@@ -5,7 +5,7 @@ import type { RequestRecord } from '../telemetry/request-record.ts';
 import { ConnectionLimit } from '../util/connection-limit.ts';
 import { codeOf } from '../util/error-code.ts';
 import { Problem } from '../util/problem.ts';
-import type { ProxyDependencies } from './app.ts';
+import type { AdmitDependencies } from './admit.ts';
 import { handleCors, mayBeBrowser } from './cors.ts';
 import { methodNotAllowed } from './guard.ts';
 import { withCors } from './headers/cors-headers.ts';
@@ -13,7 +13,7 @@ import { endResponse } from './headers/end-response.ts';
 import { listOf } from './headers/headers.ts';
 import { malformed } from './malformed.ts';
 
-interface ServerDependencies extends Pick<ProxyDependencies, 'settings' | 'limits' | 'events' | 'clock' | 'pressure'> {
+interface ServerDependencies extends Pick<AdmitDependencies, 'settings' | 'limits' | 'events' | 'clock' | 'pressure'> {
   /** Told of the bytes of bodies as they pass. */
   onBytes?(count: number): void;
 }

@@ -134,6 +134,11 @@ export class RequestEvents implements QueueEvents {
     this.#log.debug({ outcome }, 'test call');
   }
 
+  uselessTestPath(subsite: string): void {
+    const advice = 'Set LI_TEST_PATH to a cheap GET that works for this account, or to off.';
+    this.#log.warn({ subsite, advice }, 'LI_TEST_PATH fails while other requests are served');
+  }
+
   failuresBegan({ cause, advice }: Diagnosis): void {
     this.#log.warn({ cause, advice }, 'calls to the API are failing');
   }

@@ -29,6 +29,8 @@ interface Connection {
  */
 export class Pool extends Agent {
   readonly connector: Connector;
+  /** Node lets an agent serve only requests of its own protocol. For https, the connector sees to TLS. */
+  readonly protocol: string;
   readonly #host: string;
   readonly #clock: Clock;
   readonly #open = new Set<Connection>();
@@ -41,6 +43,7 @@ export class Pool extends Agent {
   constructor(options: ConnectorOptions) {
     super({ keepAlive: true });
     this.connector = new Connector(options);
+    this.protocol = options.url.protocol;
     this.#host = options.url.host;
     this.#clock = options.clock;
   }
@@ -50,10 +53,10 @@ export class Pool extends Agent {
     return this.#open.size;
   }
 
-  /** A call of the sidecar's own. To Node, every call is plain http, because the connector has seen to TLS. */
+  /** A call of the sidecar's own. */
   request(options: RequestOptions): ClientRequest {
     const headers = { Host: this.#host, ...options.headers };
-    return request({ ...options, headers, agent: this, maxHeaderSize: LIMITS.headerBytes });
+    return request({ ...options, headers, protocol: this.protocol, agent: this, maxHeaderSize: LIMITS.headerBytes });
   }
 
   /** Node calls this for each request. It gets its socket only once that is connected, so what it writes leaves at once. */
@@ -158,7 +161,7 @@ function nameOf({ method, path }: ClientRequest): string {
 
 /** How long a connection may be left idle after this request. */
 function idleTimeAfter(request: Request | null | undefined): number {
-  // The proxy library asks that of an upload in an unusual transfer coding. A server then closes, whether or not it says so (RFC 9112 §9.6).
+  // That is asked of an upload in an unusual transfer coding. A server then closes, whether or not it says so (RFC 9112 §9.6).
   if (request?.getHeader('connection') === 'close') return 0;
   const hint = /(?:^|[\s,;])timeout *= *"?(\d+)/i.exec(String(request?.res?.headers['keep-alive']))?.[1];
   return hint ? Math.min(Number(hint) * 1000 - MARGIN, MAX_IDLE) : MAX_IDLE;

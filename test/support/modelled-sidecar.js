@@ -1,21 +1,11 @@
 import { EventEmitter } from 'node:events';
-import { rates } from '../../src/config/parsers.ts';
-import { Attempt } from '../../src/proxy/forward/attempt.ts';
-import { Exchange } from '../../src/proxy/forward/exchange.ts';
-import { relay } from '../../src/proxy/forward/relay.ts';
-import { sendTestCall } from '../../src/proxy/forward/send-test-call.ts';
+import { ApiClient } from '../../src/api-client.ts';
+import { loadSettings } from '../../src/config/load.ts';
 import { routeOf } from '../../src/proxy/route.ts';
-import { RequestQueue } from '../../src/queue/request-queue.ts';
-import { ApiHealth } from '../../src/retry/api-health.ts';
-import { RetryBudget } from '../../src/retry/retry-budget.ts';
-import { TokenValidity } from '../../src/retry/token-validity.ts';
 import { BufferQuota } from '../../src/runtime/memory/buffer-quota.ts';
 import { MemoryPressure } from '../../src/runtime/memory/pressure.ts';
 import { seeded } from '../../src/simulator/seeded.ts';
-import { TokenCache } from '../../src/token/cache.ts';
-import { TokenManager } from '../../src/token/manager.ts';
 import { LIMITS } from '../../src/util/limits.ts';
-import { Secret } from '../../src/util/secret.ts';
 import { fakeClock } from './fake-clock.js';
 import { cause, modelVendor, TEST_PATH } from './vendor-model.js';
 
@@ -24,21 +14,28 @@ export const CALL_TIME = 10;
 export const QUEUE_TIMEOUT = 30_000;
 
 const ignore = () => {};
-const API = {
-  url: new URL('http://vendor.test'),
-  agent: { onResponse: ignore, onFailure: ignore, dropIdle: ignore, connector: {} },
-};
+/** A Redis to which no other replica writes. */
+const LONELY_REDIS = { shareToken: (endpoint) => endpoint, shareRateLimit: ignore };
 
 /** The app's side of a request. `onEnd` gets the status that was relayed. */
 function appOf(method, url, onEnd) {
-  const req = { method, url, headers: {}, rawHeaders: [], httpVersion: '1.1', complete: true, resume: ignore };
+  const req = {
+    method,
+    url,
+    originalUrl: url,
+    headers: {},
+    rawHeaders: [],
+    httpVersion: '1.1',
+    complete: true,
+    resume: ignore,
+  };
   const res = Object.assign(new EventEmitter(), { req, socket: {} });
   res.writeHead = (statusCode) => Object.assign(res, { statusCode, headersSent: true });
   res.end = () => onEnd(res.statusCode);
   return res;
 }
 
-/** The real token manager, line, exchange and recovery on a fake clock, in front of the model of the vendor. */
+/** The product's own `ApiClient` on a fake clock, in front of the model of the vendor. */
 export async function modelledSidecar({
   seed = 1,
   hasTestPath = true,
@@ -47,53 +44,49 @@ export async function modelledSidecar({
   connections = 10_000,
   window = WINDOW,
   queueTimeout = QUEUE_TIMEOUT,
+  env,
   ...traits
 } = {}) {
   const clock = fakeClock();
   const random = seeded(seed);
   const vendor = modelVendor(clock, random, { lifetime: 3_600_000, callTime: CALL_TIME, tokenLag: 0, ...traits });
-  const secret = { current: new Secret('made-up') };
-  const settings = {
-    ...{ clientId: secret, clientSecret: secret, refreshAt: 0.5, tokenTimeout: 10_000, renewOn: [401] },
-    ...{ retryTimeout: window, queueTimeout, upstreamTimeout: 60_000, rateLimit: rateLimit && rates(rateLimit) },
-  };
+  const { accounts } = await loadSettings([], {
+    LI_CLIENT_ID: 'app@example.com',
+    LI_CLIENT_SECRET: 'made-up',
+    LI_UPSTREAM_URL: vendor.api.url.href,
+    LI_TEST_PATH: hasTestPath ? TEST_PATH : 'off',
+    LI_RETRY_TIMEOUT: `${window}ms`,
+    LI_QUEUE_TIMEOUT: `${queueTimeout}ms`,
+    LI_RATE_LIMIT: rateLimit,
+    ...env,
+  });
   const log = [];
-  const events = {
-    ...{ lookup: ignore, testCall: ignore, permit: ignore, called: ignore },
+  const listeners = {
     paused: (route) => log.push(`paused ${route}`),
     appsGaveUp: () => log.push('apps gave up'),
     failuresBegan: () => log.push('began'),
     failuresEnded: () => log.push('ended'),
+    uselessTestPath: () => log.push('useless path'),
+    sentAgain: (reason) => cause.getStore().reasons.push(reason),
+    saved: () => cause.getStore().reasons.push('saved'),
+    gaveUp: (giveUpReason) => Object.assign(cause.getStore(), { giveUpReason }),
   };
-  const queue = new RequestQueue({ connections, rates: settings.rateLimit, settings, clock, events });
-  const memory = new BufferQuota(LIMITS, 1);
-  const watchdog = { add: ignore, remove: ignore };
-  const attemptDeps = { settings, limits: LIMITS, api: API, callApi: vendor.callApi, watchdog, memory, clock };
-  const startAttempt = (outgoing, permit, options) => new Attempt(outgoing, permit, options, attemptDeps);
-  const calling = { settings, queue, startAttempt, clock, events };
-
-  const cache = new TokenCache(secret, clock);
-  const tokenManager = new TokenManager({
-    subsite: 'LI',
-    source: vendor,
-    cache,
-    settings,
+  const client = new ApiClient({
+    settings: accounts[0],
+    limits: LIMITS,
+    vendor,
+    connections,
+    redis: isShared ? LONELY_REDIS : undefined,
+    memory: new BufferQuota(LIMITS, 1),
+    pressure: new MemoryPressure(undefined, clock),
+    inFlight: {},
+    events: new Proxy(listeners, { get: (_, name) => listeners[name] ?? ignore }),
     clock,
     random,
-    onRenewal() {},
+    onRenewal: ignore,
   });
-  const health = new ApiHealth(window, clock, events);
-  const testCall = (token, arrivedAt) =>
-    sendTestCall({ target: TEST_PATH, route: 'other', validity, token, arrivedAt }, calling);
-  const onUselessPath = () => log.push('useless path');
-  const call = hasTestPath ? testCall : undefined;
-  const validity = new TokenValidity({ tokenManager, health, call, isShared, window, clock, onUselessPath });
-  const retryBudget = new RetryBudget();
-  const deps = {
-    ...{ ...calling, memory, health, retryBudget, random, speed: { served: ignore } },
-    pressure: new MemoryPressure(undefined, clock),
-    relay: (attempt, response, res) => relay(attempt, response, res, { apiUrl: API.url, inFlight: {} }),
-  };
+  const { queue, health, retryBudget } = client;
+  const [validity] = client.subsites;
 
   /** Starts a request. When it ends it gets `took`, and as `status` the API's or the code of the sidecar's error. */
   const start = (path, method = 'GET', priority = 'normal') => {
@@ -106,18 +99,12 @@ export async function modelledSidecar({
       res.emit('close');
     };
     const res = appOf(method, path, end);
-    const reports = {
-      sentAgain: (reason) => request.reasons.push(reason),
-      saved: () => request.reasons.push('saved'),
-      gaveUp: (giveUpReason) => Object.assign(request, { giveUpReason }),
+    const attempt = (_attempt, reason) => {
+      if (request.windowOpenedAt === undefined || reason === 'rate_limited') request.windowOpenedAt = clock.now();
     };
-    const record = { route: routeOf({ method: 'GET', url: path }), priority, arrivedAt, attempts: 0, waited: 0 };
-    const notePermit = (outgoing, permit, plan) => {
-      if (request.windowOpenedAt === undefined || plan.reason === 'rate_limited') request.windowOpenedAt = clock.now();
-      return startAttempt(outgoing, permit, plan);
-    };
-    const ownDeps = { ...deps, startAttempt: notePermit, events: { ...events, ...reports } };
-    const exchange = new Exchange(res, record, validity, ownDeps);
+    const route = routeOf({ method: 'GET', url: path });
+    const record = { method, route, priority, arrivedAt, attempts: 0, waited: 0, trace: { attempt } };
+    const exchange = client.createExchange(res, record, validity);
     const wait = exchange.wait.bind(exchange);
     exchange.wait = async (work, limit, isBackOff) => {
       await wait(work, limit, isBackOff);
@@ -147,7 +134,7 @@ export async function modelledSidecar({
   const fail = (kind, duration) => {
     vendor.faults[kind] = Math.max(vendor.faults[kind] ?? 0, clock.now() + duration);
   };
-  tokenManager.start();
+  client.start();
   await clock.advance(1000 + (traits.loginTime ?? 0));
   return {
     clock,

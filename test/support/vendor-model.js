@@ -59,11 +59,8 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
 
   /** A connection, as far as an attempt uses one. */
   const connect = (request, listener) => {
-    const connection = Object.assign(new EventEmitter(), { appendHeader() {} });
+    const connection = new EventEmitter();
     let token;
-    connection.setHeader = (name, value) => {
-      if (name === 'Authorization') token = Number(/\d+/.exec(value));
-    };
     connection.end = async () => {
       connection.writableEnded = true;
       const { status, retryAfter } = await respond(request, token);
@@ -72,7 +69,9 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
       connection.reusedSocket = random() < 0.5;
       listener.onError({ code: 'ECONNRESET' });
     };
-    listener.onSocket(connection);
+    listener.onSocket(connection, ({ value }) => {
+      token = Number(/\d+/.exec(value.reveal()));
+    });
     return connection;
   };
 
@@ -102,8 +101,13 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
       if (!holds('deadTokens')) knownFrom.set(number, clock.now() + vendor.tokenLag);
       return token;
     },
-    /** In place of the proxy library. */
-    callApi({ target }, listener) {
+    api: {
+      url: new URL('http://localhost:1'),
+      agent: { onResponse() {}, onFailure() {}, dropIdle() {}, connector: {} },
+    },
+    tokenSource: () => vendor,
+    proxyRequest: (req, listener) => vendor.get(req.url, listener),
+    get(target, listener) {
       const sender = cause.getStore();
       if (target === TEST_PATH) vendor.testCalls++;
       if (sender) sender[target === TEST_PATH ? 'testCalls' : 'sends']++;

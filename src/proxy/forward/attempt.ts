@@ -17,7 +17,6 @@ import type { Limits } from '../../util/limits.ts';
 import { Problem } from '../../util/problem.ts';
 import { retryAfterOf } from '../../util/retry-after.ts';
 import { HeldResponse } from './held-response.ts';
-import type { Call, CallApi, CallListener } from './proxy-middleware.ts';
 import type { RequestBody } from './request-body.ts';
 
 /** An app that hangs up after this much silence may have met a dead connection, or an API that hangs. */
@@ -27,15 +26,23 @@ const LONG_SILENCE = 10_000;
 /** A head without a body waits this long for its first bytes, so that an API which dies after it can be tried again. */
 const FIRST_BYTE_TIME = 200;
 
+/** A call to the API that is under way. */
+export interface Call {
+  /** Cuts the connection. */
+  cancel(): void;
+}
+
+export interface CallListener {
+  /** The call has its connection, and nothing is written yet. `setHeaders` is called with the token to send. */
+  onSocket(request: ClientRequest, setHeaders: (token: Token, subsite: string) => void): void;
+  onResponse(response: IncomingMessage): void;
+  /** May come more than once, and after `cancel`. */
+  onError(error: unknown): void;
+}
+
 /** The request that an attempt sends. */
 export interface Outgoing {
-  readonly method: string;
-  /** The path and query, as the app sent them. */
-  readonly target: string;
-  /** The headers that frame the body. */
-  readonly framing: IncomingHttpHeaders;
-  /** All other headers: names and values in turn, as in `rawHeaders`. */
-  readonly headerList: string[];
+  send(listener: CallListener): Call;
   readonly body?: RequestBody;
   readonly validity: TokenValidity;
   /** It could be sent again if its response broke off before the first byte. */
@@ -50,7 +57,6 @@ export interface AttemptDependencies {
   readonly settings: Pick<AccountSettings, 'renewOn' | 'upstreamTimeout' | 'rateLimit'>;
   readonly limits: Limits;
   readonly api: Destination;
-  readonly callApi: CallApi;
   readonly watchdog: Watchdog;
   readonly memory: BufferQuota;
   readonly clock: Clock;
@@ -96,7 +102,7 @@ export class Attempt implements CallListener {
     // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
     if (reason === 'stale_connection') deps.api.agent.dropIdle();
     deps.watchdog.add(this);
-    this.#call = deps.callApi(outgoing, this);
+    this.#call = outgoing.send(this);
   }
 
   /** The call is not silent. `bytes` are those of a piece of a body, in either direction. */
@@ -106,7 +112,7 @@ export class Attempt implements CallListener {
   }
 
   /** The token is picked only now: queueing and connecting may have taken longer than it had left. */
-  onSocket(request: ClientRequest): void {
+  onSocket(request: ClientRequest, setHeaders: (token: Token, subsite: string) => void): void {
     this.#request = request;
     request.on('information', () => this.onProgress());
     request.on('close', () => {
@@ -115,8 +121,9 @@ export class Attempt implements CallListener {
       this.#onConnectionFree();
     });
     const { tokenManager } = this.#outgoing.validity;
-    this.#token = this.#token ? tokenManager.ifUsable(this.#token) : tokenManager.current();
-    if (this.#token) this.#write(request, this.#token);
+    const token = this.#token ? tokenManager.ifUsable(this.#token) : tokenManager.current();
+    this.#token = token;
+    if (token) this.#write(request, () => setHeaders(token, tokenManager.subsite));
     else this.#settle({ kind: 'no token' });
   }
 
@@ -222,14 +229,10 @@ export class Attempt implements CallListener {
     this.close();
   }
 
-  #write(request: ClientRequest, token: Token): void {
-    const { headerList, body, validity } = this.#outgoing;
+  #write(request: ClientRequest, setHeaders: () => void): void {
+    const { body } = this.#outgoing;
     try {
-      for (let index = 0; index < headerList.length; index += 2) {
-        request.appendHeader(headerList[index] as string, headerList[index + 1] as string);
-      }
-      request.setHeader('Authorization', `Bearer ${token.value.reveal()}`);
-      request.setHeader('X-SubSiteCode', validity.tokenManager.subsite);
+      setHeaders();
       if (body) body.sendTo(request, (bytes) => this.onProgress(bytes));
       else request.end();
       this.#permit.sent();

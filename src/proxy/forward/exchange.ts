@@ -1,4 +1,5 @@
-import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import type { Response } from 'express';
+import type { AccountSettings } from '../../config/settings.ts';
 import { Permit } from '../../queue/permit.ts';
 import type { PermitRequest } from '../../queue/permit-request.ts';
 import type { RequestQueue } from '../../queue/request-queue.ts';
@@ -12,18 +13,20 @@ import type { RequestEvents } from '../../telemetry/request-events.ts';
 import type { RequestRecord } from '../../telemetry/request-record.ts';
 import type { Cancel } from '../../util/clock.ts';
 import { Problem } from '../../util/problem.ts';
-import { framingOf, requestHeaders } from '../headers/headers.ts';
-import type { Attempt, Outgoing, StartAttempt } from './attempt.ts';
-import type { Relay } from './relay.ts';
+import type { Attempt, Call, CallListener, Outgoing, StartAttempt } from './attempt.ts';
+import type { ProxyRequest } from './proxy-middleware.ts';
+import { relay } from './relay.ts';
 import { RequestBody } from './request-body.ts';
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 
 export interface ExchangeDependencies extends RetryDependencies {
+  readonly settings: AccountSettings;
   readonly queue: RequestQueue;
   readonly startAttempt: StartAttempt;
-  readonly relay: Relay;
+  readonly proxyRequest: ProxyRequest;
+  readonly inFlight: { readonly isDraining: boolean };
   readonly memory: BufferQuota;
   readonly pressure: MemoryPressure;
   readonly speed: Pick<ApiSpeed, 'served'>;
@@ -34,10 +37,6 @@ export interface ExchangeDependencies extends RetryDependencies {
 
 /** One request of the app's, from its arrival to its response. */
 export class Exchange implements Outgoing, Transfer {
-  readonly method: string;
-  readonly target: string;
-  readonly framing: IncomingHttpHeaders;
-  readonly headerList: string[];
   readonly body: RequestBody | undefined;
   readonly record: RequestRecord;
   readonly validity: TokenValidity;
@@ -46,20 +45,15 @@ export class Exchange implements Outgoing, Transfer {
   isClosed = false;
   bytesMoved = 0;
 
-  readonly #res: ServerResponse;
+  readonly #res: Response;
   readonly #deps: ExchangeDependencies;
   #lastAttempt: Attempt | undefined;
   /** Only a request that was not served at once has one. */
   #retryLoop: RetryLoop | undefined;
   #endWait: Cancel | undefined;
 
-  constructor(res: ServerResponse, record: RequestRecord, validity: TokenValidity, deps: ExchangeDependencies) {
-    const { req } = res;
-    this.method = req.method ?? '';
-    this.target = req.url ?? '';
-    this.framing = framingOf(req.headers);
-    this.headerList = requestHeaders(req);
-    this.body = RequestBody.of(req, deps.memory);
+  constructor(res: Response, record: RequestRecord, validity: TokenValidity, deps: ExchangeDependencies) {
+    this.body = RequestBody.of(res.req, deps.memory);
     this.record = record;
     this.validity = validity;
     this.#res = res;
@@ -160,6 +154,10 @@ export class Exchange implements Outgoing, Transfer {
     return this.#lastAttempt.outcome;
   }
 
+  send(listener: CallListener): Call {
+    return this.#deps.proxyRequest(this.#res.req, listener);
+  }
+
   // Decide
 
   /** How to send it next, after any wait that this takes. Undefined when the app gets what there is. */
@@ -177,7 +175,8 @@ export class Exchange implements Outgoing, Transfer {
     const attempt = this.#lastAttempt;
     this.body?.forget();
     if (!attempt?.response || attempt.problem) throw attempt?.problem ?? this.#noResponse();
-    this.#deps.relay(attempt, attempt.response, this.#res);
+    if (this.#deps.inFlight.isDraining) this.#res.shouldKeepAlive = false;
+    relay(attempt, attempt.response, this.#res, this.#deps.settings.upstreamUrl);
   }
 
   #noResponse(): Problem {
@@ -204,7 +203,7 @@ export class Exchange implements Outgoing, Transfer {
   // What `RetryLoop` asks of the request
 
   get isIdempotent(): boolean {
-    return IDEMPOTENT.has(this.method);
+    return IDEMPOTENT.has(this.#res.req.method);
   }
 
   get canSendAgain(): boolean {

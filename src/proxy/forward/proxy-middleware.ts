@@ -1,58 +1,76 @@
-import type { ClientRequest, IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import type { ServerResponse } from 'node:http';
 import type { ServerOptions } from 'node:https';
 import type { Stream } from 'node:stream';
+import type { Request } from 'express';
 import { createProxyMiddleware, proxyEventsPlugin } from 'http-proxy-middleware';
 import type { Destination } from '../../upstream/destinations.ts';
 import { basePathOf } from '../../util/hosts.ts';
 import type { Limits } from '../../util/limits.ts';
+import { connectionHeaderFor, setRequestHeaders } from '../headers/headers.ts';
+import type { Call, CallListener } from './attempt.ts';
+import { injectBearer } from './inject-bearer.ts';
+
+export type ProxyRequest = (req: Request, listener: CallListener) => Call;
 
 /**
- * The only file that knows http-proxy-middleware. Read it first when you upgrade that library or httpxy.
- * If they come to expect more of `StandIn`, the tests in fidelity.test.js and streaming.test.js fail.
+ * Sends the app's request to the API with http-proxy-middleware, once for each attempt. This is the only file that knows
+ * that library: read it first when you upgrade it or httpxy. fidelity.test.js and streaming.test.js guard what it assumes.
  */
+export function proxyMiddleware({ url, agent }: Destination, limits: Limits): ProxyRequest {
+  const basePath = basePathOf(url);
+  const listenerOf = (res: unknown): CallListener => (res as AttemptResponse).listener;
 
-export interface RequestHead {
-  method: string;
-  /** The path and query, as the app sent them. */
-  target: string;
-  /** The headers that frame the body. The caller adds all others in `onSocket`, with their case, order and repeats. */
-  framing: IncomingHttpHeaders;
+  const middleware = createProxyMiddleware({
+    target: new URL(url.origin),
+    changeOrigin: true,
+    // As part of the target, the base path would swallow the app's closing slash.
+    pathRewrite: (_path, req) => basePath + (req as Request).originalUrl,
+    agent,
+    // Despite its name, this is what the options of every outgoing request start from.
+    ssl: { maxHeaderSize: limits.headerBytes } as ServerOptions,
+    // The library would pipe the body only once. request-body.ts sends it, and keeps a copy for a retry.
+    buffer: { pipe() {} } as unknown as Stream,
+    // It would pass on every response, also a 401 that a new token mends. relay.ts passes on the last one.
+    selfHandleResponse: true,
+    // The default plugins answer errors themselves, and log the URL.
+    ejectPlugins: true,
+    plugins: [proxyEventsPlugin],
+    on: {
+      proxyReq: (proxyReq, req, res) =>
+        listenerOf(res).onSocket(proxyReq, (token, subsite) => {
+          setRequestHeaders(proxyReq, req);
+          injectBearer(proxyReq, token, subsite);
+          proxyReq.setHeader('Connection', connectionHeaderFor(req));
+        }),
+      proxyRes: (proxyRes, _req, res) => listenerOf(res).onResponse(proxyRes),
+      error: (error, _req, res) => listenerOf(res).onError(error),
+      // The same, once the app's connection has begun to close.
+      econnreset: (error, _req, res) => listenerOf(res).onError(error),
+    },
+  });
+
+  return (req, listener) => {
+    // The library drops a request whose path does not parse as a URL, such as `//`. `pathRewrite` puts the path back.
+    req.url = '/';
+    // Node has answered this itself. With it, the library would send the headers without a `proxyReq` event.
+    if (req.headers.expect) delete req.headers.expect;
+    // Each attempt adds a listener.
+    req.setMaxListeners(0);
+    const res = new AttemptResponse(listener);
+    void middleware(req, res as unknown as ServerResponse, (error) => listener.onError(error));
+    return res;
+  };
 }
-
-export interface CallListener {
-  /** Nothing has been written yet. Adding headers and sending the body is up to the listener. */
-  onSocket(request: ClientRequest): void;
-  onResponse(response: IncomingMessage): void;
-  /** May come more than once, and after `cancel`. */
-  onError(error: unknown): void;
-}
-
-export interface Call {
-  /** Cuts the connection. */
-  cancel(): void;
-}
-
-export type CallApi = (head: RequestHead, listener: CallListener) => Call;
 
 /**
- * What the library gets as both request and response. It is made for one call for each request: given the real ones,
- * it would send the app's hop-by-hop headers, and cut the app off when a response that we have abandoned breaks.
+ * What the library gets in place of the app's response. It destroys its response when the API's breaks off, and a 401
+ * that is abandoned for a retry must not cut the app off.
  */
-class StandIn implements Call {
-  /** The library parses this as a URL, which drops a target such as `//` and costs 4% of throughput. See `pathFilter`. */
-  url = '';
-  /** The library keeps a reset to itself unless it believes that the app is still there. */
-  readonly socket = { writable: true };
-  readonly method: string;
-  readonly target: string;
-  readonly headers: IncomingHttpHeaders;
+class AttemptResponse implements Call {
   readonly listener: CallListener;
   readonly #onClose: (() => void)[] = [];
 
-  constructor({ method, target, framing }: RequestHead, host: string, listener: CallListener) {
-    this.method = method;
-    this.target = target;
-    this.headers = { host, ...framing };
+  constructor(listener: CallListener) {
     this.listener = listener;
   }
 
@@ -66,52 +84,8 @@ class StandIn implements Call {
     for (const listener of this.#onClose) listener();
   }
 
-  /** The library calls this when a response breaks off. */
+  /** The library calls this when the API's response breaks off. */
   destroy(error: unknown = { code: 'ECONNRESET' }): void {
     this.listener.onError(error);
   }
-}
-
-export function proxyLibrary({ url, agent }: Destination, limits: Limits): CallApi {
-  const basePath = basePathOf(url);
-  const { host } = url;
-  const ours = (message: unknown): StandIn => message as StandIn;
-
-  const middleware = createProxyMiddleware({
-    // The pool knows the address, and has seen to TLS. Each further option here is copied several times for each call.
-    target: { protocol: 'http:', host: 'api' },
-    agent,
-    // Despite its name, this is what the options of every outgoing request start from.
-    ssl: { maxHeaderSize: limits.headerBytes } as ServerOptions,
-    // The library would pipe the body at once, and only once.
-    buffer: { pipe() {} } as unknown as Stream,
-    // It would pass every response on, and without its trailers.
-    selfHandleResponse: true,
-    // Runs after the library has parsed the empty URL, so this is the place to put the real one in.
-    pathFilter: (_path, req) => {
-      req.url = basePath + ours(req).target;
-      return true;
-    },
-    // The default plugins answer errors themselves, and log the target.
-    ejectPlugins: true,
-    plugins: [proxyEventsPlugin],
-    on: {
-      proxyReq: (request, req) => {
-        // The library asks to close after any transfer coding, lest the API disagree on where the body ends. Plain
-        // chunks leave no doubt, as Node writes them anew, and some clients send every body that way.
-        if (/^chunked$/i.test(ours(req).headers['transfer-encoding'] ?? ''))
-          request.setHeader('Connection', 'keep-alive');
-        ours(req).listener.onSocket(request);
-      },
-      proxyRes: (response, req) => ours(req).listener.onResponse(response),
-      error: (error, req) => ours(req).listener.onError(error),
-    },
-  });
-
-  return (head, listener) => {
-    const call = new StandIn(head, host, listener);
-    const asMessages = call as unknown as IncomingMessage & ServerResponse;
-    void middleware(asMessages, asMessages, (error) => listener.onError(error));
-    return call;
-  };
 }

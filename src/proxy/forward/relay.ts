@@ -4,26 +4,13 @@ import { endResponse } from '../headers/end-response.ts';
 import { flushHead, responseHeaders, trailersOf } from '../headers/headers.ts';
 import type { Attempt } from './attempt.ts';
 
-export type Relay = (attempt: Attempt, response: IncomingMessage, res: ServerResponse) => void;
-
-interface RelayDependencies {
-  readonly apiUrl: URL;
-  readonly inFlight: { readonly isDraining: boolean };
-}
-
 /** Passes the API's response to the app as it comes, at the pace at which the app reads. */
-export function relay(
-  attempt: Attempt,
-  response: IncomingMessage,
-  res: ServerResponse,
-  { apiUrl, inFlight }: RelayDependencies,
-): void {
+export function relay(attempt: Attempt, response: IncomingMessage, res: ServerResponse, apiUrl: URL): void {
   const { statusCode = 502, statusMessage = '' } = response;
   const { method, httpVersion } = res.req;
   const mayChunk = httpVersion === '1.1' && method !== 'HEAD' && statusCode !== 204 && statusCode !== 304;
   // Node reads control characters in a reason phrase, and refuses to write them.
   const reason = statusMessage.replace(/[^\t\x20-\x7e\x80-\xff]/g, '');
-  if (inFlight.isDraining) res.shouldKeepAlive = false;
   const headerList = responseHeaders(response, mayChunk, apiUrl, res.req.headers.host);
   res.writeHead(statusCode, reason, withCors(res, statusCode, headerList));
 

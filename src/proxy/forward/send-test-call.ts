@@ -10,8 +10,7 @@ import type { Token } from '../../token/token.ts';
 import { type Clock, within } from '../../util/clock.ts';
 import { Problem } from '../../util/problem.ts';
 import type { Credentials } from '../../util/secret.ts';
-import { VERSION } from '../../util/version.ts';
-import type { Attempt, StartAttempt } from './attempt.ts';
+import type { Attempt, Call, CallListener, StartAttempt } from './attempt.ts';
 
 /** The longest wait for a connection, and then for the response to begin. */
 const TIME_LIMIT = 10_000;
@@ -20,10 +19,8 @@ const MAX_PAUSE = 2000;
 /** The body is read for this long, so that its connection can be used again, and for the id of a failure. */
 const BODY_TIME = 250;
 
-export const TEST_HEADERS = { Accept: 'application/json', 'User-Agent': `li-token-proxy/${VERSION}` };
-
 interface TestCall {
-  target: string;
+  path: string;
   route: string;
   validity: TokenValidity;
   token: Token;
@@ -31,10 +28,11 @@ interface TestCall {
   arrivedAt: number;
 }
 
-export interface TestCallDependencies {
+interface TestCallDependencies {
   readonly settings: Credentials & { queueTimeout: number };
   readonly queue: RequestQueue;
   readonly startAttempt: StartAttempt;
+  get(path: string, listener: CallListener): Call;
   readonly clock: Clock;
   readonly events: Pick<RequestEvents, 'testCall'>;
   readonly spans: Spans | undefined;
@@ -47,10 +45,10 @@ export async function sendTestCall(call: TestCall, deps: TestCallDependencies): 
 }
 
 async function send(
-  { target, route, validity, token, arrivedAt }: TestCall,
+  { path, route, validity, token, arrivedAt }: TestCall,
   deps: TestCallDependencies,
 ): Promise<Outcome> {
-  const { settings, queue, startAttempt, clock, events, spans } = deps;
+  const { settings, queue, startAttempt, get, clock, events, spans } = deps;
   const times = {
     arrivedAt,
     deadline: arrivedAt + settings.queueTimeout,
@@ -59,7 +57,7 @@ async function send(
   const permit = await queue.join({ priority: 'normal', route, ...times, maxPause: MAX_PAUSE }).outcome;
   if (!permit || permit instanceof Problem) return { kind: 'abandoned' };
 
-  const outgoing = { method: 'GET', target, framing: {}, headerList: Object.entries(TEST_HEADERS).flat(), validity };
+  const outgoing = { send: (listener: CallListener) => get(path, listener), validity };
   const attempt = startAttempt(outgoing, permit, { token });
   spans?.testCall(validity.tokenManager.subsite, attempt);
   if (!(await within(clock, TIME_LIMIT, attempt.outcome))) attempt.close();
@@ -68,7 +66,7 @@ async function send(
 
   const reading = readAndClose(attempt, clock);
   if (outcome.kind !== 'responded' || statusOf(outcome) < 500) return outcome;
-  const errorId = errorIdOf(await reading, attempt.response?.headers ?? {}, { settings, token, path: target });
+  const errorId = errorIdOf(await reading, attempt.response?.headers ?? {}, { settings, token, path });
   return { ...outcome, errorId };
 }
 

@@ -1,4 +1,4 @@
-import type { IncomingHttpHeaders, IncomingMessage, OutgoingMessage } from 'node:http';
+import type { ClientRequest, IncomingHttpHeaders, IncomingMessage, OutgoingMessage } from 'node:http';
 import { VERSION } from '../../util/version.ts';
 import { isBackground } from './priority.ts';
 import { rewriteLocations } from './rewrite-location.ts';
@@ -61,7 +61,28 @@ export function listOf(headers: Record<string, string | number>): string[] {
   return Object.entries(headers).flat().map(String);
 }
 
-export function requestHeaders({ rawHeaders, headers }: IncomingMessage): string[] {
+/**
+ * The proxy library has copied all of the app's headers, in lower case and with repeats joined. This keeps those that
+ * frame the body, and puts the ones that may cross in place of the rest, as the app wrote them.
+ */
+export function setRequestHeaders(proxyReq: ClientRequest, req: IncomingMessage): void {
+  const framing = framingOf(req.headers);
+  for (const name of proxyReq.getHeaderNames()) if (name !== 'host' && !(name in framing)) proxyReq.removeHeader(name);
+  const headerList = requestHeaders(req);
+  for (let index = 0; index < headerList.length; index += 2) {
+    proxyReq.appendHeader(headerList[index] as string, headerList[index + 1] as string);
+  }
+}
+
+/**
+ * After an unusual transfer coding, the API might disagree on where the body ends, so the connection is closed. Plain
+ * chunks leave no doubt, as Node writes them anew, and some clients send every body that way.
+ */
+export function connectionHeaderFor({ headers }: IncomingMessage): string {
+  return /^chunked$/i.test(headers['transfer-encoding'] ?? 'chunked') ? 'keep-alive' : 'close';
+}
+
+function requestHeaders({ rawHeaders, headers }: IncomingMessage): string[] {
   if (!isFromBrowser(headers)) return without(NOT_FROM_THE_APP, rawHeaders, headers.connection);
   const headerList = without(NOT_FROM_A_BROWSER, rawHeaders, headers.connection);
   // This urgency is the page's own word, and not the browser's.
@@ -71,7 +92,7 @@ export function requestHeaders({ rawHeaders, headers }: IncomingMessage): string
 }
 
 /** Node undoes only the chunking, so any other transfer coding stays declared. It refuses `Trailer` without chunks. */
-export function framingOf(headers: IncomingHttpHeaders): IncomingHttpHeaders {
+function framingOf(headers: IncomingHttpHeaders): IncomingHttpHeaders {
   const { 'transfer-encoding': coding, 'content-length': length, trailer } = headers;
   if (coding && /chunked$/i.test(coding)) return { 'transfer-encoding': coding, ...(trailer && { trailer }) };
   return length === undefined ? {} : { 'content-length': length };
