@@ -5,6 +5,7 @@ import { Exchange, type ExchangeDependencies } from './proxy/forward/exchange.ts
 import type { ProxyRequest } from './proxy/forward/proxy-middleware.ts';
 import { sendTestCall } from './proxy/forward/send-test-call.ts';
 import { routeOf } from './proxy/route.ts';
+import { LocalRateLimiter } from './queue/local-rate-limiter.ts';
 import { RequestQueue } from './queue/request-queue.ts';
 import type { RedisSharing } from './redis/sharing.ts';
 import { ApiHealth } from './retry/api-health.ts';
@@ -17,7 +18,6 @@ import { type Renewal, TokenManager } from './token/manager.ts';
 import type { TokenSource } from './token/token.ts';
 import type { Destination } from './upstream/destinations.ts';
 import { Watchdog } from './upstream/watchdog.ts';
-import type { Cancel } from './util/clock.ts';
 import type { Limits } from './util/limits.ts';
 
 /** The three ways in which calls leave for the vendor. */
@@ -52,15 +52,15 @@ export class ApiClient {
 
   readonly #deps: ApiClientDependencies;
   readonly #exchangeDeps: ExchangeDependencies;
-  #stopFollowing: Cancel | undefined;
 
   constructor(deps: ApiClientDependencies) {
     const { settings, limits, vendor, connections, redis, memory, clock, events } = deps;
     const { api, proxyRequest } = vendor;
     const { rateLimit: rates } = settings;
     this.#deps = deps;
-    const shared = rates && redis?.shareRateLimit(rates, settings);
-    this.queue = new RequestQueue({ connections, rates, redis: shared, settings, clock, events });
+    const options = rates && { rates, queueTimeout: settings.queueTimeout, clock };
+    const limiter = options && (redis?.shareRateLimit(options, settings) ?? new LocalRateLimiter(options));
+    this.queue = new RequestQueue({ connections, limiter, settings, clock, events });
     this.health = new ApiHealth(settings.retryTimeout, clock, events);
 
     const watchdog = new Watchdog(Math.min(settings.upstreamTimeout, limits.appStall));
@@ -77,11 +77,11 @@ export class ApiClient {
 
   start(): void {
     for (const { tokenManager } of this.subsites) tokenManager.start();
-    this.#stopFollowing = this.queue.rateLimit?.followRedis();
+    this.queue.limiter?.start();
   }
 
   stop(): void {
-    this.#stopFollowing?.();
+    this.queue.limiter?.stop();
     for (const { tokenManager } of this.subsites) tokenManager.stop();
     this.queue.stop();
     this.health.stop();

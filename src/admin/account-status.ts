@@ -59,8 +59,8 @@ function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: 
 
 /** Null without a rate limit. */
 function pacingStatus({ queue, clock }: AccountView, toWall: number) {
-  const { rateLimit, waiting, lastWait } = queue;
-  const quotas = (rateLimit?.quotas ?? []).map(({ count, window, used, usedByOthers }) => ({
+  const { limiter, waiting, lastWait } = queue;
+  const quotas = (limiter?.quotas ?? []).map(({ count, window, used, usedByOthers }) => ({
     limit: count,
     periodSeconds: window / 1000,
     used,
@@ -69,8 +69,8 @@ function pacingStatus({ queue, clock }: AccountView, toWall: number) {
     free: Math.max(0, count - used),
   }));
   const limits = quotas.map(({ limit, periodSeconds }) => ({ limit, periodSeconds }));
-  if (!rateLimit || !limits[0]) return null;
-  const pauses = rateLimit.pauses.filter(({ until }) => until > clock.now()).sort((a, b) => b.until - a.until);
+  if (!limiter || !limits[0]) return null;
+  const pauses = limiter.pauses.filter(({ until }) => until > clock.now()).sort((a, b) => b.until - a.until);
   return {
     /** The first of `limits`. */
     ...limits[0],

@@ -13,7 +13,7 @@ export function readGauges({ accounts, files, redis }: SidecarView, metrics: Met
 
 function readAccountGauges(view: AccountView, metrics: Metrics): void {
   const { settings, subsites, queue, inFlight, memoryUsed, health, speed, pool, clock } = view;
-  const { rateLimit, waiting } = queue;
+  const { limiter, waiting } = queue;
   const account = settings.name;
   const unixTime = (moment: number): number => Math.max(0, Math.round(clock.wall() - clock.now() + moment) / 1000);
   metrics.inFlight.set({ account }, inFlight.count);
@@ -26,9 +26,9 @@ function readAccountGauges(view: AccountView, metrics: Metrics): void {
   metrics.apiResponse.set({ account }, Math.round(speed.latest?.p75 ?? 0) / 1000);
   metrics.apiSlow.set({ account }, Number(speed.latest?.isSlow ?? false));
   metrics.backgroundQueueLength.set({ account }, waiting.background);
-  if (rateLimit) metrics.queueLength.set({ account }, waiting.forLimit);
+  if (limiter) metrics.queueLength.set({ account }, waiting.forLimit);
   // Of two limits with one period, the stricter is set last, and stands.
-  for (const { count, window, used } of rateLimit?.quotas.sort((a, b) => b.count - a.count) ?? []) {
+  for (const { count, window, used } of limiter?.quotas.sort((a, b) => b.count - a.count) ?? []) {
     const labels = { account, period: `${window / 1000}s` };
     metrics.limitSize.set(labels, count);
     metrics.limitUsed.set(labels, used);

@@ -1,7 +1,6 @@
-import { WHY_NO_PERMIT } from '../queue/deadlines.ts';
 import { PRIORITIES } from '../queue/permit-request.ts';
-import type { Quota } from '../queue/rate-limit.ts';
-import { ASKED_FOR_PAUSE, pauseUntil } from '../queue/route-pause.ts';
+import type { Quota } from '../queue/rate-limiter.ts';
+import { pauseUntil } from '../queue/route-pause.ts';
 import { GAVE_UP_ADVICE, gaveUpDetail, STANDS_FOR } from '../telemetry/request-events.ts';
 import { type Diagnosis, LOWER_THE_LIMIT } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
@@ -9,7 +8,7 @@ import { type AccountFinding, requestsAre } from './finding.ts';
 import type { AccountView } from './view.ts';
 
 export function pauseFindings({ queue, settings, clock }: AccountView, now: number): AccountFinding[] {
-  return (queue.rateLimit?.pauses ?? []).flatMap(({ route, until }) => {
+  return (queue.limiter?.pauses ?? []).flatMap(({ route, until }) => {
     if (until <= now) return [];
     const affectsApp = until - now > settings.queueTimeout;
     const what = pauseUntil(clock.wall() + until - now, route);
@@ -30,9 +29,9 @@ export function rateLimitedFindings(account: AccountView, now: number): AccountF
   );
   const last = account.events.problems.get('rate_limited');
   // The API's pause has a finding of its own.
-  if (!last || now - last.at >= STANDS_FOR || last.detail.startsWith(ASKED_FOR_PAUSE)) return shortened;
-  const { detail, since } = last;
-  if (detail.startsWith(WHY_NO_PERMIT.background)) return [...shortened, { ...facts, ...TOO_MANY_WORKERS, since }];
+  if (!last || now - last.at >= STANDS_FOR || last.reason === 'paused') return shortened;
+  const { detail, reason, since } = last;
+  if (reason === 'background') return [...shortened, { ...facts, ...TOO_MANY_WORKERS, since }];
   const what = "The sidecar's queue has been full and turning requests away";
   const { cause, advice } = whoUsesTheLimit(account);
   return [...shortened, { ...facts, what, since, cause: `${detail} ${cause}`, advice }];
@@ -47,7 +46,7 @@ const TOO_MANY_WORKERS = {
 
 /** Waiting is what these limits are for, but it is also the answer to "why is it slow?". A job that waits is not mentioned. */
 export function waitFindings(account: AccountView, now: number): AccountFinding[] {
-  const { rateLimit, waiting } = account.queue;
+  const { limiter, waiting } = account.queue;
   const finding = (count: number, object: string, diagnosis: Diagnosis): AccountFinding[] => {
     const what = `${requestsAre(count)} waiting for ${object}`;
     return count > 0 ? [{ part: 'sidecar', severity: 'notice', what, since: undefined, ...diagnosis }] : [];
@@ -57,9 +56,9 @@ export function waitFindings(account: AccountView, now: number): AccountFinding[
     advice: 'If this lasts, look at why responses are slow, or raise LI_MAX_CONNECTIONS.',
   });
   // A pause that lasts has a finding of its own.
-  if (!rateLimit || rateLimit.pauses.some(({ until }) => until > now)) return connections;
-  const isUsedUp = rateLimit.quotas.some(({ used, count }) => used >= count);
-  const hasHad429 = rateLimit.pauses.some(({ until }) => until > now - STANDS_FOR);
+  if (!limiter || limiter.pauses.some(({ until }) => until > now)) return connections;
+  const isUsedUp = limiter.quotas.some(({ used, count }) => used >= count);
+  const hasHad429 = limiter.pauses.some(({ until }) => until > now - STANDS_FOR);
   const { cause, advice } = whoUsesTheLimit(account);
   const why =
     hasHad429 && !isUsedUp
@@ -70,7 +69,7 @@ export function waitFindings(account: AccountView, now: number): AccountFinding[
 
 function whoUsesTheLimit({ queue }: AccountView): Diagnosis {
   const shareOf = ({ used, count }: Quota): number => used / count;
-  const [fullest] = (queue.rateLimit?.quotas ?? []).toSorted((a, b) => shareOf(b) - shareOf(a));
+  const [fullest] = (queue.limiter?.quotas ?? []).toSorted((a, b) => shareOf(b) - shareOf(a));
   const { count = 0, window = 0, used = 0, usedByOthers = 0 } = fullest ?? {};
   const others = usedByOthers > 0 ? `, and other replicas ${usedByOthers}` : '';
   const cause = `Of ${count} calls in ${formatDuration(window)}, this replica has used ${used - usedByOthers}${others}.`;

@@ -1,6 +1,6 @@
 import type { FileState } from '../config/follow-files.ts';
 import type { AccountSettings } from '../config/settings.ts';
-import type { RateLimit } from '../queue/rate-limit.ts';
+import type { RateLimiter } from '../queue/rate-limiter.ts';
 import type { RequestQueue } from '../queue/request-queue.ts';
 import type { RedisLink } from '../redis/link.ts';
 import type { ApiHealth } from '../retry/api-health.ts';
@@ -35,8 +35,8 @@ export interface AccountView {
   readonly renewals: readonly (Renewal & { subsite: string; at: number })[];
   readonly health: Facts<ApiHealth>;
   readonly speed: Facts<ApiSpeed>;
-  readonly queue: Omit<Facts<RequestQueue, 'shortenedFor'>, 'rateLimit'> & {
-    readonly rateLimit: Facts<RateLimit> | undefined;
+  readonly queue: Omit<Facts<RequestQueue, 'shortenedFor'>, 'limiter'> & {
+    readonly limiter: Facts<RateLimiter> | undefined;
   };
   readonly events: Facts<RequestEvents>;
   readonly inFlight: { readonly count: number };

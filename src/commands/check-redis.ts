@@ -15,7 +15,7 @@ export async function checkRedis(settings: Settings): Promise<RedisFinding[]> {
   const redis = new RedisSharing({ ...settings, url: settings.redisUrl, clock: systemClock, onChange() {} });
   for (const account of settings.accounts) {
     for (const subsite of account.subsite) redis.requireToken(subsite, account);
-    if (account.rateLimit) redis.shareRateLimit(account.rateLimit, account);
+    if (account.rateLimit) redis.shareRateLimit({ ...account, rates: account.rateLimit, clock: systemClock }, account);
   }
   try {
     await redis.link.start();

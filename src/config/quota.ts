@@ -27,7 +27,7 @@ function checkPriority(account: AccountSettings, hasRedis: boolean, problems: Co
   }
 }
 
-/** Redis names the count of a rate limit after the credentials and the API's origin: see redis/rate-limiter.ts. */
+/** Redis names the count of a rate limit after the credentials and the API's origin: see redis/rate-limit-store.ts. */
 function shareCount(one: AccountSettings, other: AccountSettings): boolean {
   const partsOf = ({ rateLimit, clientId, clientSecret, upstreamUrl }: AccountSettings): (string | undefined)[] =>
     rateLimit ? [clientId?.current.reveal(), clientSecret?.current.reveal(), upstreamUrl?.origin] : [undefined];

@@ -10,10 +10,6 @@ const SHARE_OF_TIMEOUT = 0.9;
 
 const APPS_HANG_UP = 'and apps have been hanging up after such waits';
 const STOPPING = 'and the sidecar is stopping';
-export const WHY_NO_PERMIT: Record<Priority, string> = {
-  normal: 'LI_RATE_LIMIT is used up',
-  background: 'LI_RATE_LIMIT has no room for more background requests',
-};
 
 /** How long someone may queue, and the refusal for one who would stand there longer. */
 export class Deadlines {
@@ -38,17 +34,22 @@ export class Deadlines {
   }
 
   /** For an entry that has to `wait` for the rate limit, of which `pause` is the API's. Undefined if it may. */
-  refuseWait({ request, joinedAt }: QueueEntry, wait: number, pause: number): Problem | undefined {
+  refuseWait({ request, queuedAt }: QueueEntry, wait: number, pause: number): Problem | undefined {
     const { priority, route, deadline, maxPause = Number.POSITIVE_INFINITY } = request;
     const permitAt = this.#clock.now() + wait;
     const longest = this.#maxWait(priority);
     const refuse = (why: string): Problem => {
-      const cause = pause > wait / 2 ? pauseUntil(this.#clock.wall() + pause, route) : WHY_NO_PERMIT[priority];
+      const reason = pause > wait / 2 ? 'paused' : priority === 'background' ? priority : 'limit';
+      const cause = {
+        paused: pauseUntil(this.#clock.wall() + pause, route),
+        limit: 'LI_RATE_LIMIT is used up',
+        background: 'LI_RATE_LIMIT has no room for more background requests',
+      }[reason];
       const detail = `${cause}. This request's turn is ${formatDuration(wait)} away, ${why}.`;
-      return new Problem('rate_limited', detail, { retryAfter: wait });
+      return new Problem('rate_limited', detail, { reason, retryAfter: wait });
     };
     if (wait <= 0) return undefined;
-    if (permitAt > joinedAt + longest || wait > SHARE_OF_TIMEOUT * longest) {
+    if (permitAt > queuedAt + longest || wait > SHARE_OF_TIMEOUT * longest) {
       this.timeouts[priority].refusedSomeone();
       return refuse(APPS_HANG_UP);
     }
@@ -60,21 +61,21 @@ export class Deadlines {
   refuseBusy(entry: QueueEntry): Problem | undefined {
     const now = this.#clock.now();
     if (now < this.#forConnection(entry)) return undefined;
-    const { request, joinedAt } = entry;
-    const isPastTimeout = now >= joinedAt + this.#maxWait(request.priority);
+    const { request, queuedAt } = entry;
+    const isPastTimeout = now >= queuedAt + this.#maxWait(request.priority);
     if (isPastTimeout) this.timeouts[request.priority].refusedSomeone();
     const shortened = isPastTimeout ? APPS_HANG_UP : now >= this.closesAt && STOPPING;
     const why = shortened ? `, ${shortened}` : ' with long responses, or with apps that read slowly';
-    const detail = `No connection to the API came free for this request in ${formatDuration(now - joinedAt)}: all of LI_MAX_CONNECTIONS are busy${why}.`;
+    const detail = `No connection to the API came free for this request in ${formatDuration(now - queuedAt)}: all of LI_MAX_CONNECTIONS are busy${why}.`;
     return new Problem('overloaded', detail, { retryAfter: 1000 });
   }
 
   #forConnection({
     request: { priority, connectionDeadline = Number.POSITIVE_INFINITY },
-    joinedAt,
+    queuedAt,
   }: QueueEntry): number {
-    const stuckAt = Math.max(joinedAt, this.movedAt) + this.#maxStandstill;
-    return Math.min(connectionDeadline, stuckAt, joinedAt + this.#maxWait(priority), this.closesAt);
+    const stuckAt = Math.max(queuedAt, this.movedAt) + this.#maxStandstill;
+    return Math.min(connectionDeadline, stuckAt, queuedAt + this.#maxWait(priority), this.closesAt);
   }
 
   #maxWait(priority: Priority): number {

@@ -25,7 +25,7 @@ export interface QueueEntry {
   readonly request: PermitRequest;
   /** Orders requests that arrived together. */
   readonly id: number;
-  readonly joinedAt: number;
+  readonly queuedAt: number;
 }
 
 /** How many of each priority go before a request. */

@@ -1,38 +1,38 @@
 import type { Cancel, Clock } from '../util/clock.ts';
 import type { QueueEntry } from './permit-request.ts';
-import type { RateLimit } from './rate-limit.ts';
+import type { RateLimiter } from './rate-limiter.ts';
 
 /** What a permit tells the queue that gave it. */
 export interface PermitOwner {
-  readonly rateLimit: RateLimit | undefined;
+  readonly limiter: RateLimiter | undefined;
   readonly clock: Clock;
   onSent(entry: QueueEntry): void;
   onResponse(entry: QueueEntry, status: number, retryAfter: number | undefined): void;
-  onHangUp(entry: QueueEntry, givenAt: number): void;
+  onHangUp(entry: QueueEntry, grantedAt: number): void;
   onRelease(): void;
 }
 
 /** The right to make one call: a connection, and a slot in the rate limit. It owns both until it is released. */
 export class Permit {
   readonly #entry: QueueEntry;
-  readonly #givenAt: number;
+  readonly #grantedAt: number;
   readonly #owner: PermitOwner;
-  #stage: 'given' | 'sent' | 'responded' | 'released' = 'given';
+  #stage: 'granted' | 'sent' | 'responded' | 'released' = 'granted';
   /** Set while the call is on its way to the API. */
   #cancelTravel: Cancel | undefined;
 
-  constructor(entry: QueueEntry, givenAt: number, owner: PermitOwner) {
+  constructor(entry: QueueEntry, grantedAt: number, owner: PermitOwner) {
     this.#entry = entry;
-    this.#givenAt = givenAt;
+    this.#grantedAt = grantedAt;
     this.#owner = owner;
   }
 
   /** The call has been written to its connection, so it counts against the limit. */
   sent(): void {
-    const { rateLimit, clock } = this.#owner;
+    const { limiter, clock } = this.#owner;
     this.#stage = 'sent';
     this.#owner.onSent(this.#entry);
-    if (rateLimit) this.#cancelTravel = clock.after(rateLimit.travelTime, () => this.#hasArrived());
+    if (limiter) this.#cancelTravel = clock.after(limiter.travelTime, () => this.#hasArrived());
   }
 
   responded(status: number, retryAfter?: number): void {
@@ -44,13 +44,13 @@ export class Permit {
 
   /** The app has gone. That wasted a call only if one was sent and had no response yet. */
   hungUp(): void {
-    if (this.#stage === 'sent') this.#owner.onHangUp(this.#entry, this.#givenAt);
+    if (this.#stage === 'sent') this.#owner.onHangUp(this.#entry, this.#grantedAt);
   }
 
   /** Gives the connection back, and the slot in the rate limit too if no call was sent. */
   release(): void {
     if (this.#stage === 'released') return;
-    if (this.#stage === 'given') this.#owner.rateLimit?.giveBack(this.#entry);
+    if (this.#stage === 'granted') this.#owner.limiter?.release(this.#entry);
     this.#stage = 'released';
     this.#owner.onRelease();
   }
@@ -59,6 +59,6 @@ export class Permit {
     if (!this.#cancelTravel) return;
     this.#cancelTravel();
     this.#cancelTravel = undefined;
-    this.#owner.rateLimit?.settle(this.#entry);
+    this.#owner.limiter?.settle(this.#entry);
   }
 }

@@ -4,24 +4,21 @@ import type { AdaptiveQueueTimeout } from './adaptive-timeout.ts';
 import { Deadlines } from './deadlines.ts';
 import { Permit, type PermitOwner } from './permit.ts';
 import { NONE_AHEAD, type PermitRequest, type Priority, type QueueEntry } from './permit-request.ts';
-import { NOTABLE_WAIT, RateLimit, type SharedLimiter } from './rate-limit.ts';
+import { NOTABLE_WAIT, type RateLimiter } from './rate-limiter.ts';
 import { RouteQueues } from './route-queues.ts';
-import type { Rate } from './sliding-window.ts';
 
-/** Another replica does not tell when it frees a slot, so Redis is asked again at least this often. */
-const MAX_POLL_INTERVAL = 1000;
-/** One whose times have all passed is about to be served or refused. If it is not, it is looked at again this often. */
-const OVERDUE_REVIEW = 1000;
+/** An entry whose deadlines have all passed is about to be served or refused. If it is not, it is checked this often. */
+const OVERDUE_CHECK = 1000;
 
 export interface PendingPermit {
-  /** A permit, the reason why there is none, or nothing after `leave`. */
+  /** A permit, the reason why there is none, or nothing after `cancel`. */
   readonly outcome: Promise<Permit | Problem | undefined>;
   readonly isWaiting: boolean;
-  leave(): void;
+  cancel(): void;
 }
 
 interface Waiter extends QueueEntry {
-  end(outcome: Permit | Problem | undefined): void;
+  resolve(outcome: Permit | Problem | undefined): void;
   cancelTimer?: Cancel;
 }
 
@@ -35,19 +32,18 @@ export interface QueueEvents {
 interface QueueOptions {
   /** How many calls may be under way at once. */
   connections: number;
-  rates: Rate[] | undefined;
-  redis?: SharedLimiter;
-  settings: { queueTimeout: number; upstreamTimeout: number };
+  limiter: RateLimiter | undefined;
+  settings: { upstreamTimeout: number };
   clock: Clock;
   events: QueueEvents;
 }
 
 /**
- * The one place where an account's requests and test calls wait. The first in the queue gets its permit when no pause, the
- * rate limit and a free connection all allow it. Whoever cannot get one in time is refused as soon as that is known.
+ * The one place where an account's requests and test calls wait. The first gets its permit when the rate limiter and a
+ * free connection allow it. A request that cannot get one in time is refused as soon as that is known.
  */
 export class RequestQueue {
-  readonly rateLimit: RateLimit | undefined;
+  readonly limiter: RateLimiter | undefined;
   /** The last request that had to wait for its permit, which explains a slow app after the queue has emptied. */
   lastWait: { endedAt: number; took: number } | undefined;
 
@@ -56,30 +52,27 @@ export class RequestQueue {
   readonly #deadlines: Deadlines;
   readonly #waiters: Record<Priority, Set<Waiter>> = { normal: new Set(), background: new Set() };
   /** The same waiters in order, but for those whose `notBefore` is still to come. */
-  readonly #queues = new RouteQueues<Waiter>();
-  /** Those that Redis has to be told of, or asked about again, once the rate limit holds the queue up. */
-  readonly #toList = new Set<Waiter>();
+  readonly #eligible = new RouteQueues<Waiter>();
   #freeConnections: number;
   #lastId = 0;
-  /** The waiter for whom Redis is being asked for a slot. */
-  #asking: Waiter | undefined;
-  #cancelWakeUp: Cancel | undefined;
+  /** The limiter has yet to reply about the first waiter. */
+  #isReserving = false;
+  #cancelDispatch: Cancel | undefined;
 
   constructor(options: QueueOptions) {
-    const { connections, rates, redis, settings, clock, events } = options;
+    const { connections, limiter, settings, clock, events } = options;
     this.#options = options;
     this.#freeConnections = connections;
     this.#deadlines = new Deadlines(settings.upstreamTimeout, clock);
-    // A request then meets a few such pauses before its time is up.
-    const maxDefaultPause = Math.max(settings.queueTimeout / 4, 1000);
-    const onPause = (route: string, duration: number): void => this.#onPause(route, duration);
-    this.rateLimit = rates && new RateLimit({ rates, redis, maxDefaultPause, clock, onPause });
+    this.limiter = limiter
+      ?.on('pause', (route, duration) => this.#onPause(route, duration))
+      .on('estimate', (entry, wait) => this.#onEstimate(entry as Waiter, wait));
     this.#owner = {
-      rateLimit: this.rateLimit,
+      limiter,
       clock,
       onSent: ({ request }) => events.called(request.priority),
       onResponse: ({ request }, status, retryAfter) => this.#onResponse(request, status, retryAfter),
-      onHangUp: (entry, givenAt) => this.#onHangUp(entry, givenAt),
+      onHangUp: (entry, grantedAt) => this.#onHangUp(entry, grantedAt),
       onRelease: () => this.#onRelease(),
     };
   }
@@ -90,14 +83,14 @@ export class RequestQueue {
 
   /** One more permit would leave nobody short: there is no rate limit, and half of the connections would still be free. */
   get hasSpareCapacity(): boolean {
-    return !this.rateLimit && this.#freeConnections - 1 >= this.#options.connections / 2;
+    return !this.limiter && this.#freeConnections - 1 >= this.#options.connections / 2;
   }
 
   /** Normal requests by what they wait for, and background requests. */
   get waiting(): { forConnection: number; forLimit: number; background: number } {
     const { normal, background } = this.#waiters;
-    const ready = this.#queues.count((route) => !this.rateLimit?.routeWait(route)).normal;
-    const slots = this.rateLimit?.quotas.map(({ count, used }) => Math.max(0, count - used)) ?? [];
+    const ready = this.#eligible.count((route) => !this.limiter?.routeWait(route)).normal;
+    const slots = this.limiter?.quotas.map(({ count, used }) => Math.max(0, count - used)) ?? [];
     const forConnection = this.hasFreeConnection ? 0 : Math.min(ready, ...slots);
     return { forConnection, forLimit: normal.size - forConnection, background: background.size };
   }
@@ -107,157 +100,133 @@ export class RequestQueue {
     return this.#deadlines.timeouts[priority].learned;
   }
 
-  /** A permit at once, if nobody is waiting and nothing has to be waited for. Otherwise, `join`. */
+  /** A permit at once, if nobody is waiting and nothing has to be waited for. Otherwise, `enqueue`. */
   tryAcquire(request: PermitRequest): Permit | undefined {
-    const { rateLimit } = this;
-    if (this.#queues.size > 0 || !this.hasFreeConnection || request.notBefore !== undefined) return undefined;
-    if (rateLimit && (rateLimit.isShared || rateLimit.waitFor(request, NONE_AHEAD) > 0)) return undefined;
-    return this.#grant({ request, id: ++this.#lastId, joinedAt: this.#options.clock.now() });
+    if (this.#eligible.size > 0 || !this.hasFreeConnection || request.notBefore !== undefined) return undefined;
+    if (this.limiter && !this.limiter.isFreeFor(request)) return undefined;
+    return this.#grant({ request, id: ++this.#lastId, queuedAt: this.#options.clock.now() });
   }
 
-  join(request: PermitRequest): PendingPermit {
-    const waiter: Waiter = { request, id: ++this.#lastId, joinedAt: this.#options.clock.now(), end() {} };
+  enqueue(request: PermitRequest): PendingPermit {
+    const waiter: Waiter = { request, id: ++this.#lastId, queuedAt: this.#options.clock.now(), resolve() {} };
     const waiters = this.#waiters[request.priority].add(waiter);
     const outcome: PendingPermit['outcome'] = new Promise((resolve) => {
-      waiter.end = resolve;
+      waiter.resolve = resolve;
     });
-    this.#review(waiter);
+    this.#check(waiter);
     return {
       outcome,
       get isWaiting() {
         return waiters.has(waiter);
       },
-      leave: () => this.#dismiss(waiter, undefined),
+      cancel: () => this.#dismiss(waiter, undefined),
     };
   }
 
-  /** Brings every deadline forward to `time`, so that whoever cannot be served by then hears so at once. */
+  /** Brings every deadline forward to `time`, so that a request which cannot be served by then is refused at once. */
   closeBy(time: number): void {
     this.#deadlines.closesAt = time;
-    for (const waiter of this.#everyone()) this.#review(waiter);
+    for (const waiter of this.#allWaiters()) this.#check(waiter);
   }
 
   /** The account has stopped, and has no connections left to give. */
   stop(): void {
     this.#freeConnections = Number.NEGATIVE_INFINITY;
     this.closeBy(Number.NEGATIVE_INFINITY);
-    this.#cancelWakeUp?.();
+    this.#cancelDispatch?.();
   }
 
-  /** Gives permits until the first in the queue has to wait. */
-  #serve(): void {
-    const { rateLimit } = this;
-    this.#cancelWakeUp?.();
-    while (!this.#asking && this.hasFreeConnection) {
+  /** Grants permits until the first waiter has to wait. */
+  #dispatch(): void {
+    this.#cancelDispatch?.();
+    while (!this.#isReserving && this.hasFreeConnection) {
       const { first, pauseEndsIn } = this.#next();
-      if (!first) return void this.#wakeUpIn(pauseEndsIn);
-      const wait = rateLimit?.waitFor(first.request, NONE_AHEAD) ?? 0;
-      if (rateLimit?.isShared) return void this.#serveFromRedis(first, wait, rateLimit);
-      const refusal = this.#refusalOf(first, wait);
-      if (wait > 0 && !refusal) return void this.#wakeUpIn(Math.min(wait, pauseEndsIn));
-      this.#remove(first);
-      first.end(refusal ?? this.#grant(first));
+      if (!first) return void this.#dispatchIn(pauseEndsIn);
+      const wait = this.limiter?.reserve(first) ?? 0;
+      if (typeof wait !== 'number') void this.#awaitReservation(first, wait);
+      else if (this.#serve(first, wait, pauseEndsIn) === 'must wait') return;
     }
   }
 
-  /** Redis is asked also while the own count says to wait, as that keeps this replica's places in the shared queue. */
-  async #serveFromRedis(asked: Waiter, ownWait: number, rateLimit: RateLimit): Promise<void> {
-    this.#asking = asked;
-    this.#toList.delete(asked);
-    const wait = Math.max(ownWait, await rateLimit.askRedis(asked, { takeSlot: ownWait === 0 }));
-    this.#asking = undefined;
-    const refusal = this.#refusalOf(asked, wait);
+  async #awaitReservation(waiter: Waiter, reservation: Promise<number>): Promise<void> {
+    this.#isReserving = true;
+    const wait = await reservation;
+    this.#isReserving = false;
     const { first, pauseEndsIn } = this.#next();
-    if (refusal) this.#dismiss(asked, refusal);
-    // While Redis was asked, it may have left, or been passed by another, or its route may have been paused.
-    else if (first !== asked) rateLimit.leaveRedis(asked);
-    else if (wait > 0) {
-      this.#listInRedis(rateLimit);
-      return this.#wakeUpIn(Math.min(wait, pauseEndsIn, MAX_POLL_INTERVAL));
-    } else {
-      this.#remove(asked);
-      asked.end(this.#grant(asked));
-    }
-    this.#serve();
+    // Meanwhile it may have left, or been passed by another, or its route may have been paused.
+    if (first !== waiter) {
+      this.limiter?.remove(waiter);
+      if (this.#isWaiting(waiter)) this.limiter?.add(waiter);
+    } else if (this.#serve(waiter, wait, pauseEndsIn) === 'must wait') return;
+    this.#dispatch();
   }
 
-  /**
-   * Gives those behind the first their places in the shared queue, and refuses those that it makes too late. While this
-   * replica is held up by something else than the limit, they could not use a slot, and would only block other replicas.
-   */
-  #listInRedis(rateLimit: RateLimit): void {
-    for (const waiter of this.#toList) {
-      void rateLimit.askRedis(waiter, { takeSlot: false }).then((wait) => {
-        const refusal = this.#refusalOf(waiter, wait);
-        if (refusal) this.#dismiss(waiter, refusal);
-      });
+  /** Grants the first waiter its permit, refuses it, or plans the next dispatch. */
+  #serve(first: Waiter, wait: number, pauseEndsIn: number): 'done' | 'must wait' {
+    const refusal = this.#refusalOf(first, wait);
+    if (wait > 0 && !refusal) {
+      this.#dispatchIn(Math.min(wait, pauseEndsIn, this.limiter?.pollInterval ?? wait));
+      return 'must wait';
     }
-    this.#toList.clear();
+    this.#remove(first);
+    if (refusal) this.limiter?.remove(first);
+    first.resolve(refusal ?? this.#grant(first));
+    return 'done';
   }
 
-  /** The first in the queue whose route is open, and how soon the route of one before it opens. */
+  /** The first waiter whose route is open, and how soon the route of one before it opens. */
   #next(): { first?: Waiter; pauseEndsIn: number } {
     let pauseEndsIn = Number.POSITIVE_INFINITY;
-    for (const first of this.#queues.heads()) {
-      const pause = this.rateLimit?.routeWait(first.request.route);
+    for (const first of this.#eligible.heads()) {
+      const pause = this.limiter?.routeWait(first.request.route);
       if (!pause) return { first, pauseEndsIn };
       pauseEndsIn = Math.min(pauseEndsIn, pause);
     }
     return { pauseEndsIn };
   }
 
-  #wakeUpIn(time: number): void {
-    if (time < Number.POSITIVE_INFINITY) this.#cancelWakeUp = this.#options.clock.after(time, () => this.#serve());
+  #dispatchIn(delay: number): void {
+    if (Number.isFinite(delay)) this.#cancelDispatch = this.#options.clock.after(delay, () => this.#dispatch());
   }
 
   /**
-   * Serves one waiter, refuses it, or sets its timer. This runs when it joins, when that timer fires, and when a pause
-   * or a deadline is new.
+   * Serves one waiter, refuses it, or sets its timer. This runs when it is queued, when that timer fires, and when a
+   * pause or a deadline is new.
    */
-  #review(waiter: Waiter): void {
+  #check(waiter: Waiter): void {
     const now = this.#options.clock.now();
     const heldFor = (waiter.request.notBefore ?? 0) - now;
-    if (this.#isWaiting(waiter) && heldFor <= 0) this.#makeEligible(waiter);
+    if (this.#isWaiting(waiter) && heldFor <= 0) {
+      if (this.#eligible.add(waiter)) this.limiter?.add(waiter);
+      this.#dispatch();
+    }
     if (!this.#isWaiting(waiter)) return;
 
     const refusal =
       this.#refusalOf(waiter, Math.max(heldFor, this.#expectedWait(waiter, now))) ??
       (this.hasFreeConnection ? undefined : this.#deadlines.refuseBusy(waiter));
     if (refusal) return void this.#dismiss(waiter, refusal);
-    this.#reviewLater(waiter, now);
-  }
-
-  #makeEligible(waiter: Waiter): void {
-    this.#queues.add(waiter);
-    if (this.rateLimit?.isShared && waiter !== this.#asking) this.#toList.add(waiter);
-    this.#serve();
-  }
-
-  #reviewLater(waiter: Waiter, now: number): void {
-    // After a pause it has to be listed in the shared queue again.
-    const pauseEnd = this.rateLimit?.isShared ? this.rateLimit.pausedUntil(waiter.request.route) : now;
-    const times = [...this.#deadlines.timesOf(waiter), pauseEnd].filter((time) => time > now);
-    const delay = times.length > 0 ? Math.min(...times) - now : OVERDUE_REVIEW;
+    const times = this.#deadlines.timesOf(waiter).filter((time) => time > now);
+    const delay = times.length > 0 ? Math.min(...times) - now : OVERDUE_CHECK;
     waiter.cancelTimer?.();
-    waiter.cancelTimer = this.#options.clock.after(delay, () => this.#review(waiter));
+    waiter.cancelTimer = this.#options.clock.after(delay, () => this.#check(waiter));
   }
 
   /** How long the rate limit will keep it waiting, by this replica's own count. */
   #expectedWait(waiter: Waiter, now: number): number {
-    const { rateLimit } = this;
-    if (!rateLimit) return 0;
-    const { request, joinedAt } = waiter;
+    const { limiter } = this;
+    if (!limiter) return 0;
+    const { request, queuedAt } = waiter;
     // Past its deadline and with every connection busy, it is the connections that hold up those ahead.
-    const isOverdue = now >= Math.max(request.deadline, joinedAt + NOTABLE_WAIT);
-    if (isOverdue && !this.hasFreeConnection) return rateLimit.waitFor(request, NONE_AHEAD);
-    const ownPause = rateLimit.routeWait(request.route);
-    const isOpenInTime = (route: string): boolean => route === request.route || rateLimit.routeWait(route) <= ownPause;
-    return rateLimit.waitFor(request, this.#queues.count(isOpenInTime, waiter));
+    const isOverdue = now >= Math.max(request.deadline, queuedAt + NOTABLE_WAIT);
+    if (isOverdue && !this.hasFreeConnection) return limiter.waitFor(request, NONE_AHEAD);
+    const ownPause = limiter.routeWait(request.route);
+    const isOpenInTime = (route: string): boolean => route === request.route || limiter.routeWait(route) <= ownPause;
+    return limiter.waitFor(request, this.#eligible.count(isOpenInTime, waiter));
   }
 
   #refusalOf(waiter: Waiter, wait: number): Problem | undefined {
-    if (!this.#isWaiting(waiter)) return undefined;
-    return this.#deadlines.refuseWait(waiter, wait, this.rateLimit?.routeWait(waiter.request.route) ?? 0);
+    return this.#deadlines.refuseWait(waiter, wait, this.limiter?.routeWait(waiter.request.route) ?? 0);
   }
 
   #grant(entry: QueueEntry): Permit {
@@ -265,10 +234,10 @@ export class RequestQueue {
     const now = clock.now();
     this.#freeConnections--;
     this.#deadlines.movedAt = now;
-    if (this.rateLimit) {
-      this.rateLimit.take(entry);
+    if (this.limiter) {
+      this.limiter.take(entry);
       events.permit(entry.request.priority, now - entry.request.arrivedAt);
-      if (now - entry.joinedAt >= NOTABLE_WAIT) this.lastWait = { endedAt: now, took: now - entry.joinedAt };
+      if (now - entry.queuedAt >= NOTABLE_WAIT) this.lastWait = { endedAt: now, took: now - entry.queuedAt };
     }
     return new Permit(entry, now, this.#owner);
   }
@@ -277,15 +246,14 @@ export class RequestQueue {
     if (!this.#isWaiting(waiter)) return;
     const wasFirst = this.#next().first === waiter;
     this.#remove(waiter);
-    this.rateLimit?.leaveRedis(waiter);
-    waiter.end(refusal);
-    if (wasFirst) this.#serve();
+    this.limiter?.remove(waiter);
+    waiter.resolve(refusal);
+    if (wasFirst) this.#dispatch();
   }
 
   #remove(waiter: Waiter): void {
     this.#waiters[waiter.request.priority].delete(waiter);
-    this.#queues.remove(waiter);
-    this.#toList.delete(waiter);
+    this.#eligible.remove(waiter);
     waiter.cancelTimer?.();
   }
 
@@ -293,39 +261,41 @@ export class RequestQueue {
     return this.#waiters[waiter.request.priority].has(waiter);
   }
 
-  #everyone(): Waiter[] {
+  #allWaiters(): Waiter[] {
     return [...this.#waiters.normal, ...this.#waiters.background];
   }
 
   #onRelease(): void {
     this.#freeConnections++;
-    if (this.#queues.size > 0) this.#serve();
+    if (this.#eligible.size > 0) this.#dispatch();
   }
 
   #onResponse(request: PermitRequest, status: number, retryAfter: number | undefined): void {
-    const { rateLimit } = this;
-    if (!rateLimit) return;
+    const { limiter } = this;
+    if (!limiter) return;
     this.#deadlines.timeouts[request.priority].responded();
     if (status === 429) {
-      const areOthersWaiting = this.#queues.heads().some((head) => head.request.route === request.route);
-      rateLimit.throttled(request, retryAfter, areOthersWaiting);
-    } else if (status < 500) rateLimit.served(request);
+      const areOthersWaiting = this.#eligible.heads().some((head) => head.request.route === request.route);
+      limiter.throttled(request, retryAfter, areOthersWaiting);
+    } else if (status < 500) limiter.served(request);
+  }
+
+  #onEstimate(waiter: Waiter, wait: number): void {
+    const refusal = this.#isWaiting(waiter) && this.#refusalOf(waiter, wait);
+    if (refusal) this.#dismiss(waiter, refusal);
   }
 
   #onPause(route: string, duration: number): void {
     this.#options.events.paused(route, duration);
-    for (const waiter of this.#everyone().filter(({ request }) => request.route === route)) {
-      this.rateLimit?.leaveRedis(waiter);
-      this.#review(waiter);
-    }
-    this.#serve();
+    for (const waiter of this.#allWaiters().filter(({ request }) => request.route === route)) this.#check(waiter);
+    this.#dispatch();
   }
 
-  #onHangUp({ request, joinedAt }: QueueEntry, givenAt: number): void {
+  #onHangUp({ request, queuedAt }: QueueEntry, grantedAt: number): void {
     const { clock, events } = this.#options;
-    const timeouts = this.#deadlines.timeouts[request.priority];
-    if (!this.rateLimit || !timeouts.hungUp(givenAt - joinedAt, clock.now() - request.arrivedAt)) return;
-    events.appsGaveUp(timeouts.learned?.maxWait ?? 0);
-    for (const waiter of this.#everyone()) this.#review(waiter);
+    const timeout = this.#deadlines.timeouts[request.priority];
+    if (!this.limiter || !timeout.hungUp(grantedAt - queuedAt, clock.now() - request.arrivedAt)) return;
+    events.appsGaveUp(timeout.learned?.maxWait ?? 0);
+    for (const waiter of this.#allWaiters()) this.#check(waiter);
   }
 }

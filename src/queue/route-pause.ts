@@ -90,10 +90,8 @@ export class RoutePause {
   }
 }
 
-export const ASKED_FOR_PAUSE = 'The API has asked for a pause';
-
 /** `wall` is since the Unix epoch. */
 export function pauseUntil(wall: number, route: string): string {
   const paths = route === 'other' ? 'paths other than searches and documents' : route;
-  return `${ASKED_FOR_PAUSE} until ${new Date(wall).toISOString().slice(0, 19).replace('T', ' ')} UTC, for ${paths}`;
+  return `The API has asked for a pause until ${new Date(wall).toISOString().slice(0, 19).replace('T', ' ')} UTC, for ${paths}`;
 }

@@ -20,12 +20,13 @@ export class RouteQueues<T extends QueueEntry> {
   /** There are four routes and two priorities. */
   readonly #queues: RouteQueue<T>[] = [];
 
-  /** Adding one that is there already changes nothing. */
-  add(entry: T): void {
+  /** Adding one that is there already changes nothing, and gives false. */
+  add(entry: T): boolean {
     const { entries, index } = this.#placeOf(entry);
-    if (entries[index] === entry) return;
+    if (entries[index] === entry) return false;
     entries.splice(index, 0, entry);
     this.size++;
+    return true;
   }
 
   remove(entry: T): void {

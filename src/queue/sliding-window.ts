@@ -46,7 +46,7 @@ export class SlidingWindowLimiter {
     this.#clock = clock;
   }
 
-  /** The least that a call has to wait behind the others, if none may go for the time `pause`. redis/rate-limiter.ts has the same in Lua. */
+  /** The least that a call has to wait behind the others, if none may go for the time `pause`. redis/rate-limit-store.ts has the same in Lua. */
   waitFor(priority: Priority, ahead: Ahead, pause: number): number {
     const now = this.#clock.now();
     while ((this.#seenAt[0] ?? now) <= now - this.#longest) this.#seenAt.shift();

@@ -1,10 +1,11 @@
 import type { AccountSettings, Settings } from '../config/settings.ts';
-import type { SharedLimiter } from '../queue/rate-limit.ts';
-import type { Rate } from '../queue/sliding-window.ts';
+import type { LimiterOptions } from '../queue/local-rate-limiter.ts';
+import type { RateLimiter } from '../queue/rate-limiter.ts';
 import type { TokenSource } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
 import { tlsContextOf } from '../util/tls-context.ts';
 import { type LinkOptions, RedisLink } from './link.ts';
+import { RateLimitStore } from './rate-limit-store.ts';
 import { RedisRateLimiter } from './rate-limiter.ts';
 import { RecordCipher } from './record-cipher.ts';
 import { RedisTokenSource } from './token-source.ts';
@@ -35,7 +36,7 @@ export class RedisSharing {
     return new RedisTokenSource({ endpoint, openStore, tokenTimeout: settings.tokenTimeout, clock: this.#clock });
   }
 
-  shareRateLimit(rates: Rate[], settings: AccountSettings): SharedLimiter {
-    return new RedisRateLimiter({ link: this.link, settings, rates, clock: this.#clock });
+  shareRateLimit(options: LimiterOptions, settings: AccountSettings): RateLimiter {
+    return new RedisRateLimiter(options, new RateLimitStore({ ...options, link: this.link, settings }));
   }
 }

@@ -65,7 +65,7 @@ export function diagnose(outcome: Outcome, errorId?: string): Diagnosis | undefi
   if (!('status' in outcome) || isServed(outcome)) return undefined;
   const { kind, status, wasPaced } = outcome;
   const advice = status === 429 && wasPaced ? LOWER_THE_LIMIT : (ADVICE[status] ?? VENDORS_FAULT);
-  if (kind === 'responded' && errorId && advice === VENDORS_FAULT) {
+  if (kind === 'responded' && errorId && !(status in ADVICE)) {
     return { cause: `The API answers ${status}.`, advice: `${advice.slice(0, -1)}, and name its ${errorId}.` };
   }
   if (kind === 'responded') return { cause: `The API answers ${status}.`, advice };

@@ -51,7 +51,7 @@ export class RequestEvents implements QueueEvents {
   /** Counts that the status page shows too. `localLogins` are those at the sidecar's own `/token`. */
   readonly totals = { forwarded: 0, retries: 0, saved: 0, givenUp: 0, localLogins: 0 };
   /** The last time that each of the sidecar's own errors was given, and since when it has come without a break. */
-  readonly problems = new Map<string, Recurring>();
+  readonly problems = new Map<string, Recurring & Pick<Problem, 'reason'>>();
   /** The same for the closing of an app's idle connection. */
   leak: Recurring | undefined;
   /** And for each thing that is done near the memory limit. */
@@ -147,9 +147,9 @@ export class RequestEvents implements QueueEvents {
     this.#log.info({ lasted: formatDuration(duration) }, 'calls to the API succeed again');
   }
 
-  problem({ code, message: detail }: Problem): void {
+  problem({ code, reason, message: detail }: Problem): void {
     const latest = this.#warnAgain(this.problems.get(code), detail, 'request failed', { code });
-    this.problems.set(code, latest);
+    this.problems.set(code, { ...latest, reason });
     this.#metrics.errors.inc({ account: this.#account, reason: code });
   }
 

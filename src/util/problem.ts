@@ -75,9 +75,13 @@ export const PROBLEMS = {
 
 const USUAL_METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS'];
 
-type ProblemCode = keyof typeof PROBLEMS;
+export type ProblemCode = keyof typeof PROBLEMS;
 
-interface Particulars {
+/** Why a request got `rate_limited`: the API asked for a pause, the limit is used up, or a job asks too much of it. */
+export type ProblemReason = 'paused' | 'limit' | 'background';
+
+interface ProblemOptions {
+  reason?: ProblemReason;
   status?: number;
   type?: string;
   retryAfter?: number;
@@ -93,25 +97,22 @@ interface Particulars {
 export class Problem extends Error {
   readonly code: ProblemCode;
   readonly status: number;
-  readonly #particulars: Particulars;
+  /** For code that has to tell causes apart. The detail is only for people. */
+  readonly reason: ProblemReason | undefined;
+  readonly #options: ProblemOptions;
 
-  constructor(code: ProblemCode, detail: string, particulars: Particulars = {}) {
+  constructor(code: ProblemCode, detail: string, options: ProblemOptions = {}) {
     super(detail);
     this.code = code;
-    this.status = particulars.status ?? PROBLEMS[code].status;
-    this.#particulars = particulars;
+    this.status = options.status ?? PROBLEMS[code].status;
+    this.reason = options.reason;
+    this.#options = options;
   }
 
   /** As a response in the format of RFC 9457. */
   render(): { title: string; headers: Record<string, string | number>; body: Buffer } {
     const { code, status, message: detail } = this;
-    const {
-      type = PROBLEMS[code].type,
-      retryAfter,
-      scheme = 'Bearer',
-      allow = USUAL_METHODS,
-      members,
-    } = this.#particulars;
+    const { type = PROBLEMS[code].type, retryAfter, scheme = 'Bearer', allow = USUAL_METHODS, members } = this.#options;
     const title = STATUS_CODES[status] ?? '';
     const body = Buffer.from(`${JSON.stringify({ type: 'about:blank', title, status, code, detail, ...members })}\n`);
     const headers = {

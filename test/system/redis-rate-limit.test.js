@@ -1,5 +1,5 @@
 import { RedisLink } from '../../src/redis/link.ts';
-import { RedisRateLimiter } from '../../src/redis/rate-limiter.ts';
+import { RateLimitStore } from '../../src/redis/rate-limit-store.ts';
 import { systemClock } from '../../src/util/clock.ts';
 import { Secret } from '../../src/util/secret.ts';
 import { afterwards } from '../support/cleanup.js';
@@ -22,25 +22,25 @@ async function startReplicas(size, env) {
     redis,
     api,
     replicas,
-    inLine: (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`),
+    inQueue: (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`),
   };
 }
 
 const statusesOf = async (responses) => [...new Set((await responses).map(({ status }) => status))];
 
-test('the API never sees more than the budget in any window, from all replicas together', async () => {
+test('the API never sees more than the store in any window, from all replicas together', async () => {
   const { api, replicas } = await startReplicas(4, { LI_RATE_LIMIT: '20/s' });
   expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
   expect(busiestPeriod(api.requests, 1000)).toBe(20);
 });
 
 test('requests go in order of arrival across replicas, and one too many is refused', async () => {
-  const { api, replicas, inLine } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
+  const { api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
   await call(`${replicas[0].url}/0`);
   const responses = [];
   for (const index of [1, 2, 3]) {
     responses.push(call(`${replicas[index % 2].url}/${index}`));
-    await inLine(index);
+    await inQueue(index);
   }
   expect((await call(`${replicas[0].url}/4`)).json.code).toBe('rate_limited');
   expect(api.requests).toHaveLength(1);
@@ -52,12 +52,12 @@ test.each([
   ['a caller that hangs up', ({ socket }) => socket.destroy()],
   ['a replica that dies', (_caller, replica) => replica.child.kill('SIGKILL')],
 ])('%s does not keep its place', async (_who, vanish) => {
-  const { api, replicas, inLine } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s' });
+  const { api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s' });
   await call(`${replicas[0].url}/first`);
   const caller = connect(replicas[0].url, 'GET /gone HTTP/1.1\r\nHost: localhost\r\n\r\n');
-  await inLine(1);
+  await inQueue(1);
   const last = call(`${replicas[1].url}/last`);
-  await inLine(2);
+  await inQueue(2);
   vanish(caller, replicas[0]);
   expect((await last).status).toBe(200);
   expect(api.requests.map(({ url }) => url)).toEqual(['/first', '/last']);
@@ -97,9 +97,9 @@ test('a vendor that is stricter than the limit costs the replicas no request', a
 test.each(['SIGKILL', 'SIGSTOP'])(
   'after %s to Redis no request fails, and each replica keeps to its own budget',
   async (signal) => {
-    const { redis, api, replicas, inLine } = await startReplicas(2, { LI_RATE_LIMIT: '5/s' });
+    const { redis, api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '5/s' });
     const responses = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
-    await inLine(25);
+    await inQueue(25);
     redis.signal(signal);
     expect(await statusesOf(responses)).toEqual([200]);
     for (const path of ['/0', '/1'])
@@ -113,7 +113,7 @@ test.each(['SIGKILL', 'SIGSTOP'])(
 );
 
 /** One replica's side of a limit of one call a second, on a Redis of its own. */
-async function sharedLimiter(connectTimeout = 10_000) {
+async function startStore(connectTimeout = 10_000) {
   const redis = await runRedis();
   const link = new RedisLink({ url: { current: new Secret(redis.url) }, clock: systemClock, onChange() {} });
   link.start();
@@ -121,22 +121,22 @@ async function sharedLimiter(connectTimeout = 10_000) {
   await until(() => link.isUp);
   const secret = { current: new Secret('made-up') };
   const settings = { clientId: secret, clientSecret: secret, upstreamUrl: new URL('http://localhost'), connectTimeout };
-  return new RedisRateLimiter({ link, settings, rates: [{ count: 1, window: 1000 }], clock: fakeClock() });
+  return new RateLimitStore({ link, settings, rates: [{ count: 1, window: 1000 }], clock: fakeClock() });
 }
-const ticket = { priority: 'normal', route: '/search', arrivedAt: 0 };
+const request = { priority: 'normal', route: '/search', arrivedAt: 0 };
 
 test('a slot stays taken for as long as its call may be connecting, and no longer', async () => {
-  const budgets = { slow: await sharedLimiter(30_000), gone: await sharedLimiter(1000) };
-  for (const budget of Object.values(budgets)) await budget.ask({ id: 1, ticket }, true);
+  const stores = { slow: await startStore(30_000), gone: await startStore(1000) };
+  for (const store of Object.values(stores)) await store.ask({ id: 1, request }, true);
   await sleep(6500);
-  expect(await budgets.slow.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 1001 });
-  expect(await budgets.gone.ask({ id: 2, ticket }, true)).toMatchObject({ wait: 0 });
+  expect(await stores.slow.ask({ id: 2, request }, true)).toMatchObject({ wait: 1001 });
+  expect(await stores.gone.ask({ id: 2, request }, true)).toMatchObject({ wait: 0 });
 });
 
 test("a replica's requests keep their order in the queue, however late each reaches Redis", async () => {
-  const budget = await sharedLimiter();
-  await budget.ask({ id: 2, ticket }, false);
+  const store = await startStore();
+  await store.ask({ id: 2, request }, false);
   // Time passes for Redis and not for the replica, as when a command is held up on its way.
   await sleep(20);
-  expect(await budget.ask({ id: 1, ticket }, true)).toEqual({ wait: 0, pause: 0 });
+  expect(await store.ask({ id: 1, request }, true)).toEqual({ wait: 0, pause: 0 });
 });

@@ -77,19 +77,19 @@ test('a token and a used budget, as the first release stored them, are found and
   );
   const redis = await runRedis();
   redis.cli('SET', token.key, token.value);
-  for (const [ticket, seenAt] of Object.entries(slots.members)) {
-    redis.cli('ZADD', slots.key, `${seenAt - capturedAt + Date.now()}`, ticket);
+  for (const [member, seenAt] of Object.entries(slots.members)) {
+    redis.cli('ZADD', slots.key, `${seenAt - capturedAt + Date.now()}`, member);
   }
 
   // The upstream is part of the keys' names. Nothing is sent to it.
   const env = { ...SIMULATOR_CREDENTIALS, LI_UPSTREAM_URL: upstream, LI_REDIS_URL: redis.url, LI_RATE_LIMIT: '2/min' };
   const { redisUrl: url, accounts } = await loadSettings([], env);
-  const fleet = new RedisSharing({ url, clock: systemClock, onChange() {} });
-  const store = fleet.requireToken('LI', accounts[0])();
-  const budget = fleet.shareRateLimit(accounts[0].rateLimit, accounts[0]);
-  afterwards(() => fleet.link.stop());
-  await fleet.link.start();
+  const sharing = new RedisSharing({ url, clock: systemClock, onChange() {} });
+  const store = sharing.requireToken('LI', accounts[0])();
+  const limiter = sharing.shareRateLimit({ rates: accounts[0].rateLimit, clock: systemClock }, accounts[0]);
+  afterwards(() => sharing.link.stop());
+  await sharing.link.start();
   expect((await store.look()).token).toMatchObject({ token: 'made-up-token', lifetime: 3_600_000 });
-  const ticket = { priority: 'normal', route: '/search', arrivedAt: systemClock.now() };
-  expect((await budget.ask({ id: 1, ticket }, true)).wait).toBeGreaterThan(0);
+  const request = { priority: 'normal', route: '/search', arrivedAt: systemClock.now() };
+  expect(await limiter.reserve({ id: 1, request })).toBeGreaterThan(0);
 });

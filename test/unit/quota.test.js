@@ -97,7 +97,7 @@ test.each([undefined, 1000])('one URL that always gets 429 (Retry-After: %s) cau
   const [broken, others] = [start('/documents/0'), []];
   while (others.length < 40) await clock.advance(900, others.push(start(`/documents/${others.length + 1}`)));
   expect(broken).toMatchObject({ status: 429, sends: 7 });
-  expect(log.filter((queue) => queue.startsWith('paused'))).toHaveLength(1);
+  expect(log.filter((line) => line.startsWith('paused'))).toHaveLength(1);
   for (const other of others.slice(3)) expect(other).toMatchObject({ status: 200, took: 10 });
 });
 
@@ -187,7 +187,7 @@ describe('an overload, with apps that wait 5 s', () => {
   });
 
   test.each([
-    ['hang up while still in line', { rateLimit: '1/6s' }],
+    ['hang up while still in the queue', { rateLimit: '1/6s' }],
     ['hang up on a slow API', { rateLimit: '100/s', callTime: 6000 }],
   ])('is not suspected of apps that %s', async (_how, traits) => {
     const { traffic, log } = await modelledSidecar(traits);

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { rates } from '../../src/config/parsers.ts';
+import { LocalRateLimiter } from '../../src/queue/local-rate-limiter.ts';
 import { RequestQueue } from '../../src/queue/request-queue.ts';
 import { fakeClock, SEEDED } from '../support/fake-clock.js';
 import { busiestWindow } from '../support/traffic.js';
@@ -11,7 +12,8 @@ function startQueue(limit, { queueTimeout = 30_000, connections = 1000, upstream
   const clock = fakeClock();
   const events = { permit: ignore, called: ignore, paused: ignore, appsGaveUp: ignore };
   const settings = { queueTimeout, upstreamTimeout };
-  const queue = new RequestQueue({ connections, rates: limit && rates(limit), settings, clock, events });
+  const limiter = limit && new LocalRateLimiter({ rates: rates(limit), queueTimeout, clock });
+  const queue = new RequestQueue({ connections, limiter, settings, clock, events });
   const [permits, seen, refused] = [[], [], []];
   const permitRequestOf = ({ arrivedAt = clock.now(), ...more } = {}) => ({
     ...{ priority: 'normal', route: '/search', arrivedAt, deadline: arrivedAt + queueTimeout },
@@ -19,7 +21,7 @@ function startQueue(limit, { queueTimeout = 30_000, connections = 1000, upstream
   });
   const send = (name, { connectTime = 0, responseTime = 0, status = 200, retryAfter, ...fields } = {}) => {
     const request = permitRequestOf(fields);
-    const pending = queue.join(request);
+    const pending = queue.enqueue(request);
     pending.outcome.then((permit) => {
       if (permit instanceof Error) refused.push({ name, at: clock.now(), code: permit.code, detail: permit.message });
       if (!permit?.release) return;
@@ -58,7 +60,7 @@ describe('the rate limit', () => {
     const { clock, send, times } = startQueue('1/2s');
     const [, second] = [...'abc'].map((name) => send(name));
     await clock.advance(500);
-    second.leave();
+    second.cancel();
     await clock.advance(5000);
     expect(times()).toEqual({ a: 0, c: 2000 });
   });
@@ -120,7 +122,7 @@ describe('a connection', () => {
     send('job', JOB);
     await clock.advance(10);
     send('new');
-    send('gone').leave();
+    send('gone').cancel();
     send('again', { arrivedAt: 5 });
     await clock.advance(1000);
     expect(seen.map(({ name }) => name)).toEqual(['first', 'again', 'new', 'job']);
@@ -203,7 +205,7 @@ describe('a 429', () => {
     for (const status of [429, 429, 429, 429, 429, 200, 429]) {
       for (const name of 'ab') send(name, { status, responseTime: name === 'a' ? 10 : 20 });
       await clock.advance(20);
-      pauses.push(Math.max(0, queue.rateLimit.pauses[0].until - clock.now()));
+      pauses.push(Math.max(0, queue.limiter.pauses[0].until - clock.now()));
       await clock.advance(20_000);
     }
     expect(pauses).toEqual([1000, 2000, 4000, 5000, 5000, 0, 1000]);
@@ -287,7 +289,7 @@ test('whatever comes, no limit is passed, each gets an outcome in time, and all 
     for (const [index, { pause, leavesAfter, ...options }] of arrivals.entries()) {
       const pending = send(index, options);
       pending.outcome.then(() => ended++);
-      if (leavesAfter !== null) clock.after(leavesAfter, pending.leave);
+      if (leavesAfter !== null) clock.after(leavesAfter, pending.cancel);
       await clock.advance(pause);
     }
     await clock.advance(100_000);

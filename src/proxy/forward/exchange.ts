@@ -114,14 +114,14 @@ export class Exchange implements Outgoing, Transfer {
 
   async #enqueue(plan: SendPlan): Promise<Permit | Problem | undefined> {
     const { queue } = this.#deps;
-    const pending = queue.join(this.#permitRequestFor(plan));
+    const pending = queue.enqueue(this.#permitRequestFor(plan));
     // A response that is still in its connection has to go, or the request might be waiting for itself.
     if (pending.isWaiting && !queue.hasFreeConnection && this.blocksConnection) {
       this.#lastAttempt?.close();
       this.#lastAttempt = undefined;
     }
     await this.wait(pending.outcome);
-    pending.leave();
+    pending.cancel();
     return pending.outcome;
   }
 

@@ -54,7 +54,7 @@ async function send(
     deadline: arrivedAt + settings.queueTimeout,
     connectionDeadline: clock.now() + TIME_LIMIT,
   };
-  const permit = await queue.join({ priority: 'normal', route, ...times, maxPause: MAX_PAUSE }).outcome;
+  const permit = await queue.enqueue({ priority: 'normal', route, ...times, maxPause: MAX_PAUSE }).outcome;
   if (!permit || permit instanceof Problem) return { kind: 'abandoned' };
 
   const outgoing = { send: (listener: CallListener) => get(path, listener), validity };
