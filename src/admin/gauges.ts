@@ -27,6 +27,7 @@ function readAccountGauges(view: AccountView, metrics: Metrics): void {
   metrics.apiSlow.set({ account }, Number(speed.latest?.isSlow ?? false));
   metrics.backgroundQueueLength.set({ account }, waiting.background);
   if (limiter) metrics.queueLength.set({ account }, waiting.forLimit);
+  if (limiter?.adaptivePace) metrics.backgroundRate.set({ account }, Number(limiter.adaptivePace.toPrecision(4)));
   // Of two limits with one period, the stricter is set last, and stands.
   for (const { count, window, used } of limiter?.quotas.sort((a, b) => b.count - a.count) ?? []) {
     const labels = { account, period: `${window / 1000}s` };

@@ -2,7 +2,7 @@ import { PRIORITIES } from '../queue/permit-request.ts';
 import type { Quota } from '../queue/rate-limiter.ts';
 import { pauseUntil } from '../queue/route-pause.ts';
 import { GAVE_UP_ADVICE, gaveUpDetail, STANDS_FOR } from '../telemetry/request-events.ts';
-import { type Diagnosis, LOWER_THE_LIMIT } from '../util/diagnosis.ts';
+import { type Diagnosis, THROTTLED_ADVICE } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import { type AccountFinding, requestsAre } from './finding.ts';
 import type { AccountView } from './view.ts';
@@ -14,7 +14,7 @@ export function pauseFindings({ queue, settings, clock }: AccountView, now: numb
     const what = pauseUntil(clock.wall() + until - now, route);
     const cause = 'It answered 429, so its limit is stricter than ours. The queue moves again by itself.';
     const severity = affectsApp ? 'degraded' : 'notice';
-    return [{ part: 'vendor', severity, affectsApp, what, since: undefined, cause, advice: LOWER_THE_LIMIT }];
+    return [{ part: 'vendor', severity, affectsApp, what, since: undefined, cause, advice: THROTTLED_ADVICE.fixed }];
   });
 }
 
@@ -62,7 +62,7 @@ export function waitFindings(account: AccountView, now: number): AccountFinding[
   const { cause, advice } = whoUsesTheLimit(account);
   const why =
     hasHad429 && !isUsedUp
-      ? { cause: 'The API has answered 429, so calls to it are held back for now.', advice: LOWER_THE_LIMIT }
+      ? { cause: 'The API has answered 429, so calls to it are held back for now.', advice: THROTTLED_ADVICE.fixed }
       : { cause: `LI_RATE_LIMIT is used up. ${cause}`, advice };
   return [...connections, ...finding(waiting.forLimit, 'a turn under the rate limit', why)];
 }

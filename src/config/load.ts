@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { longestWindow } from '../queue/sliding-window.ts';
+import { kindOf, longestWindow } from '../queue/sliding-window.ts';
 import type { Address } from '../util/address.ts';
 import { basePathOf } from '../util/hosts.ts';
 import { checkCombinations } from './combinations.ts';
@@ -97,8 +97,8 @@ function toAccount(
   const { upstreamUrl } = values;
   const tokenUrl = values.tokenUrl ?? (upstreamUrl && new URL(`${upstreamUrl.origin}${basePathOf(upstreamUrl)}/token`));
   // One caller that waits for each response can have to wait a whole period for its turn.
-  const queueTimeout =
-    values.queueTimeout ?? Math.min(Math.max(longestWindow(values.rateLimit ?? []) + 5000, 30_000), 65_000);
+  const period = kindOf(values.rateLimit) === 'auto' ? 60_000 : longestWindow(values.rateLimit ?? []);
+  const queueTimeout = values.queueTimeout ?? Math.min(Math.max(period + 5000, 30_000), 65_000);
   return { ...values, name, tokenUrl, queueTimeout, resolved };
 }
 

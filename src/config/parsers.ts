@@ -1,5 +1,5 @@
 import { isIPv6 } from 'node:net';
-import type { Rate } from '../queue/sliding-window.ts';
+import { AUTO, type Rate } from '../queue/sliding-window.ts';
 import type { Address } from '../util/address.ts';
 import { hostOf, unbracket } from '../util/hosts.ts';
 
@@ -207,10 +207,15 @@ export function formFields(text: string): URLSearchParams {
 /** Undefined for `off`. */
 export function rates(text: string): Rate[] | undefined {
   if (/^(off|none|false)$/i.test(text)) return undefined;
+  if (/^auto$/i.test(text)) return AUTO;
   return text.split(',').map((entry) => {
+    if (/^auto$/i.test(entry.trim())) expected('auto alone: it cannot be part of a list');
     const [, count, period = ''] = /^([1-9]\d{0,5}) *(?:\/|per)(.+)$/i.exec(entry.trim()) ?? [];
     const window = toMilliseconds(period.trim().replace(/^(?=[a-z]+$)/i, '1'));
-    if (window > 0 && window <= MAX_DURATION) return { count: Number(count), window };
-    return expected('requests per period, such as 100/min or 20/10s; a list, such as 30/s,200/min; or off');
+    if (window > MAX_DURATION || /^[\d. ]*(w|wk|weeks?|mo|months?|y|yr|years?)$/i.test(period.trim())) {
+      expected('a period of at most 24h. Give the share of one day, such as 300/day');
+    }
+    if (window > 0) return { count: Number(count), window };
+    return expected('requests per period, such as 100/min or 20/10s; a list, such as 30/s,200/min; auto; or off');
   });
 }

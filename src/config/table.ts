@@ -213,11 +213,11 @@ export const SETTINGS = {
   rateLimit: {
     parse: parse.rates,
     default: 'off',
-    help: 'The most requests to send in any one period, such as 100/min. All limits of a list hold, as in 30/s,200/min.',
+    help: 'The most calls in any one period, such as 100/min or 30/s,200/min. With auto, the sidecar finds a pace for background requests.',
   },
   queueTimeout: {
     parse: parse.duration,
-    help: 'The longest that a request queues under LI_RATE_LIMIT. By default its longest period plus 5s, from 30s to 65s.',
+    help: 'The longest that a request queues under LI_RATE_LIMIT. By default its longest period plus 5s, from 30s to 65s; with auto, 65s.',
   },
   priority: {
     parse: parse.priority,

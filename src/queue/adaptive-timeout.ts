@@ -1,7 +1,9 @@
 import type { Clock } from '../util/clock.ts';
 
 const IN_A_ROW = 3;
-/** The shorter wait lapses once it has refused nobody for this long. */
+/** Apps that hang up this close together are one page that was closed, or one job that was stopped. */
+export const SAME_HANG_UP = 100;
+/** Refusals do not renew it, or one impatient app could lock patient ones out for good. An overload is learnt anew. */
 const LAPSES_AFTER = 60_000;
 
 /**
@@ -12,7 +14,8 @@ export class AdaptiveQueueTimeout {
   readonly #clock: Clock;
   /** How long the apps of the last calls in a row waited in vain. */
   #gaveUpAfter: number[] = [];
-  #learned: { maxWait: number; since: number; neededAt: number } | undefined;
+  #hungUpAt = Number.NEGATIVE_INFINITY;
+  #learned: { maxWait: number; since: number } | undefined;
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -20,7 +23,7 @@ export class AdaptiveQueueTimeout {
 
   /** Undefined while the apps wait for their responses. */
   get learned(): { readonly maxWait: number; readonly since: number } | undefined {
-    if (this.#learned && this.#clock.now() - this.#learned.neededAt >= LAPSES_AFTER) this.#learned = undefined;
+    if (this.#learned && this.#clock.now() - this.#learned.since >= LAPSES_AFTER) this.#learned = undefined;
     return this.#learned;
   }
 
@@ -28,17 +31,14 @@ export class AdaptiveQueueTimeout {
     this.#gaveUpAfter.length = 0;
   }
 
-  /** An app hung up on a call that was sent, `inQueue` of its `total` time having gone to the queue. True if the queue must shorten. */
+  /** An app hung up on a call that was sent, after `inQueue` of its `total` time in the queue. True if the queue must shorten. */
   hungUp(inQueue: number, total: number): boolean {
+    const now = this.#clock.now();
+    if (now - this.#hungUpAt < SAME_HANG_UP) return false;
+    this.#hungUpAt = now;
     this.#gaveUpAfter = inQueue > total / 2 ? [...this.#gaveUpAfter, total] : [];
     if (this.#gaveUpAfter.length < IN_A_ROW) return false;
-    const now = this.#clock.now();
-    const maxWait = Math.min(...this.#gaveUpAfter.splice(0)) / 2;
-    this.#learned = { maxWait, since: this.learned?.since ?? now, neededAt: now };
+    this.#learned = { maxWait: Math.min(...this.#gaveUpAfter.splice(0)) / 2, since: now };
     return true;
-  }
-
-  refusedSomeone(): void {
-    if (this.#learned) this.#learned.neededAt = this.#clock.now();
   }
 }

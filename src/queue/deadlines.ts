@@ -35,7 +35,7 @@ export class Deadlines {
 
   /** For an entry that has to `wait` for the rate limit, of which `pause` is the API's. Undefined if it may. */
   refuseWait({ request, queuedAt }: QueueEntry, wait: number, pause: number): Problem | undefined {
-    const { priority, route, deadline, maxPause = Number.POSITIVE_INFINITY } = request;
+    const { priority, route, deadline } = request;
     const permitAt = this.#clock.now() + wait;
     const longest = this.#maxWait(priority);
     const refuse = (why: string): Problem => {
@@ -49,11 +49,8 @@ export class Deadlines {
       return new Problem('rate_limited', detail, { reason, retryAfter: wait });
     };
     if (wait <= 0) return undefined;
-    if (permitAt > queuedAt + longest || wait > SHARE_OF_TIMEOUT * longest) {
-      this.timeouts[priority].refusedSomeone();
-      return refuse(APPS_HANG_UP);
-    }
-    if (permitAt > deadline || pause > maxPause) return refuse('past LI_QUEUE_TIMEOUT');
+    if (permitAt > queuedAt + longest || wait > SHARE_OF_TIMEOUT * longest) return refuse(APPS_HANG_UP);
+    if (permitAt > deadline) return refuse('past LI_QUEUE_TIMEOUT');
     return permitAt > this.closesAt ? refuse(STOPPING) : undefined;
   }
 
@@ -63,7 +60,6 @@ export class Deadlines {
     if (now < this.#forConnection(entry)) return undefined;
     const { request, queuedAt } = entry;
     const isPastTimeout = now >= queuedAt + this.#maxWait(request.priority);
-    if (isPastTimeout) this.timeouts[request.priority].refusedSomeone();
     const shortened = isPastTimeout ? APPS_HANG_UP : now >= this.closesAt && STOPPING;
     const why = shortened ? `, ${shortened}` : ' with long responses, or with apps that read slowly';
     const detail = `No connection to the API came free for this request in ${formatDuration(now - queuedAt)}: all of LI_MAX_CONNECTIONS are busy${why}.`;

@@ -1,9 +1,10 @@
 import { EventEmitter } from 'node:events';
 import type { Clock } from '../util/clock.ts';
+import { AdaptivePacer, Pacer } from './pacer.ts';
 import { type Ahead, NONE_AHEAD, type PermitRequest, type QueueEntry } from './permit-request.ts';
 import { NOTABLE_WAIT, type Quota, type RateLimiter, type RateLimiterEvents } from './rate-limiter.ts';
 import { RoutePause } from './route-pause.ts';
-import { type Rate, SlidingWindowLimiter } from './sliding-window.ts';
+import { backgroundGap, kindOf, type Rate, SlidingWindowLimiter } from './sliding-window.ts';
 
 const TRAVEL_TIME = { longest: 250, shareOfPeriod: 1 / 20 };
 
@@ -13,13 +14,16 @@ export interface LimiterOptions {
   clock: Clock;
 }
 
-/** The rate limit of one replica: its own count of calls, and the pauses that the API has asked for. */
+/** The rate limit of one replica: its own count of calls, its pace for background calls, and the pauses that the API has asked for. */
 export class LocalRateLimiter extends EventEmitter<RateLimiterEvents> implements RateLimiter {
   readonly travelTime: number;
   readonly pollInterval: number = Number.POSITIVE_INFINITY;
 
   readonly #options: LimiterOptions;
   readonly #window: SlidingWindowLimiter;
+  readonly #pacer: Pacer;
+  /** The same pacer, if the limit is `auto`. */
+  readonly #adaptive: AdaptivePacer | undefined;
   readonly #routes = new Map<string, RoutePause>();
 
   constructor(options: LimiterOptions) {
@@ -27,6 +31,8 @@ export class LocalRateLimiter extends EventEmitter<RateLimiterEvents> implements
     const { rates, clock } = options;
     this.#options = options;
     this.#window = new SlidingWindowLimiter(rates, clock);
+    this.#adaptive = kindOf(rates) === 'auto' ? new AdaptivePacer(clock) : undefined;
+    this.#pacer = this.#adaptive ?? new Pacer(backgroundGap(rates), clock);
     this.travelTime = Math.min(TRAVEL_TIME.longest, ...rates.map(({ window }) => window * TRAVEL_TIME.shareOfPeriod));
   }
 
@@ -38,6 +44,10 @@ export class LocalRateLimiter extends EventEmitter<RateLimiterEvents> implements
     return [...this.#routes].map(([route, { until }]) => ({ route, until }));
   }
 
+  get adaptivePace(): number | undefined {
+    return this.#adaptive && 1000 / this.#adaptive.gap;
+  }
+
   start(): void {}
 
   stop(): void {}
@@ -47,7 +57,9 @@ export class LocalRateLimiter extends EventEmitter<RateLimiterEvents> implements
   }
 
   waitFor({ priority, route }: PermitRequest, ahead: Ahead): number {
-    return this.#window.waitFor(priority, ahead, this.routeWait(route));
+    const pause = this.routeWait(route);
+    const forSlot = this.#window.waitFor(priority, ahead, pause);
+    return priority === 'normal' ? forSlot : Math.max(forSlot, this.#pacer.waitFor(ahead.background, pause));
   }
 
   isFreeFor(request: PermitRequest): boolean {
@@ -63,32 +75,39 @@ export class LocalRateLimiter extends EventEmitter<RateLimiterEvents> implements
   remove(_entry: QueueEntry): void {}
 
   take({ request }: QueueEntry): void {
-    this.#window.take(request.priority);
+    this.#window.take();
+    if (request.priority === 'background') this.#pacer.take();
     this.#route(request.route).sent();
   }
 
-  settle(_entry: QueueEntry): void {
-    this.#window.settle();
+  settle(entry: QueueEntry): void {
+    entry.seenAt = this.#window.settle();
   }
 
-  release(_entry: QueueEntry): void {
-    this.#window.giveBack();
+  release({ seenAt }: QueueEntry): void {
+    this.#window.release(seenAt);
   }
 
-  served({ route }: PermitRequest): void {
+  served({ route, priority }: PermitRequest): void {
+    if (priority === 'background') this.#adaptive?.served();
     this.#route(route).served();
   }
 
   /**
    * Only a request's first 429 pauses its route, or one URL that always gets it would hold up all the others. A further
-   * one still shows that the pace is too high, if it comes while others on the route are waiting.
+   * one still slows the route for those who wait, if another request has had a 429 since.
    */
-  throttled({ route, wasThrottled }: PermitRequest, retryAfter: number | undefined, areOthersWaiting: boolean): void {
-    if (wasThrottled && !areOthersWaiting) return;
+  throttled(request: PermitRequest, retryAfter: number | undefined, areOthersWaiting: boolean): void {
+    const { route, sender, wasThrottled } = request;
     const pause = this.#route(route);
+    const isSameSender = pause.lastThrottled === sender;
+    pause.lastThrottled = sender;
+    if (wasThrottled && (isSameSender || !areOthersWaiting)) return;
     // A request then meets a few pauses without Retry-After before its time is up.
     const longest = Math.max(this.#options.queueTimeout / 4, 1000);
-    this.pauseRoute(route, wasThrottled ? 0 : (retryAfter ?? Math.min(pause.nextDefault(), longest)));
+    const duration = wasThrottled ? 0 : (retryAfter ?? Math.min(pause.nextDefault(), longest));
+    if (!wasThrottled) this.#adaptive?.cut(duration);
+    this.pauseRoute(route, duration);
     pause.discount();
   }
 

@@ -1,8 +1,13 @@
 export const PRIORITIES = ['normal', 'background'] as const;
 export type Priority = (typeof PRIORITIES)[number];
 
+/** Each route is paused and counted by itself. proxy/route.ts says which paths belong to each. */
+export const ROUTES = ['/search', '/documents/:id', '/token', 'other'] as const;
+
 /** What a request or a test call shows when it asks for a permit. Times are on the monotonic clock. */
 export interface PermitRequest {
+  /** The app's request, the same object for each attempt. A test call has none. */
+  readonly sender?: object;
   readonly priority: Priority;
   /** A pause that the API asks for holds one route. */
   readonly route: string;
@@ -12,8 +17,6 @@ export interface PermitRequest {
   readonly deadline: number;
   /** Nor past this one for a connection. Without it, it waits for as long as connections keep coming free. */
   readonly connectionDeadline?: number;
-  /** Nor does it sit out a longer pause of its route than this. */
-  readonly maxPause?: number;
   /** It wants no permit before this time. */
   readonly notBefore?: number;
   /** It has had a 429 before, so another one says more about this request than about its route. */
@@ -26,6 +29,8 @@ export interface QueueEntry {
   /** Orders requests that arrived together. */
   readonly id: number;
   readonly queuedAt: number;
+  /** When the API saw its call, once the limiter has settled it. */
+  seenAt?: number;
 }
 
 /** How many of each priority go before a request. */

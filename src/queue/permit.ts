@@ -38,7 +38,11 @@ export class Permit {
   responded(status: number, retryAfter?: number): void {
     if (this.#stage !== 'sent') return;
     this.#stage = 'responded';
-    this.#hasArrived();
+    // The API did not count it. A call with a dead token may well have been counted, and keeps its slot.
+    if (status === 429) {
+      this.#cancelTravel?.();
+      this.#owner.limiter?.release(this.#entry);
+    } else this.#hasArrived();
     this.#owner.onResponse(this.#entry, status, retryAfter);
   }
 

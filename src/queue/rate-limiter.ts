@@ -20,12 +20,14 @@ export interface RateLimiterEvents {
 
 /**
  * All that LI_RATE_LIMIT has to say about a call, for one replica alone or for all that share a Redis. It keeps nobody
- * waiting: the queue asks it. An entry is added, reserved for, and taken, and then either settled or released.
+ * waiting: the queue asks it. An entry is added, reserved for, and taken, and then settled or released.
  */
 export interface RateLimiter extends EventEmitter<RateLimiterEvents> {
   readonly quotas: Quota[];
   /** The last pause of each route that has had a call. */
   readonly pauses: { route: string; until: number }[];
+  /** With `auto`, the background calls a second that it allows now. */
+  readonly adaptivePace: number | undefined;
   /** A call is taken to have reached the API this long after it was written, or when its response comes. */
   readonly travelTime: number;
   /** A wait may turn out shorter than was told, so the queue asks again at least this often. */
@@ -50,7 +52,7 @@ export interface RateLimiter extends EventEmitter<RateLimiterEvents> {
   take(entry: QueueEntry): void;
   /** The API has seen the call by now. */
   settle(entry: QueueEntry): void;
-  /** The call was not sent, so it does not count. */
+  /** The call does not count: it was not sent, or the API turned it away with 429. */
   release(entry: QueueEntry): void;
 
   served(request: PermitRequest): void;

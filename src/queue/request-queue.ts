@@ -81,9 +81,9 @@ export class RequestQueue {
     return this.#freeConnections > 0;
   }
 
-  /** One more permit would leave nobody short: there is no rate limit, and half of the connections would still be free. */
+  /** One more permit would leave nobody short: no slots are counted, and half of the connections would still be free. */
   get hasSpareCapacity(): boolean {
-    return !this.limiter && this.#freeConnections - 1 >= this.#options.connections / 2;
+    return !this.limiter?.quotas.length && this.#freeConnections - 1 >= this.#options.connections / 2;
   }
 
   /** Normal requests by what they wait for, and background requests. */
@@ -234,8 +234,8 @@ export class RequestQueue {
     const now = clock.now();
     this.#freeConnections--;
     this.#deadlines.movedAt = now;
-    if (this.limiter) {
-      this.limiter.take(entry);
+    this.limiter?.take(entry);
+    if (this.limiter && entry.request.sender) {
       events.permit(entry.request.priority, now - entry.request.arrivedAt);
       if (now - entry.queuedAt >= NOTABLE_WAIT) this.lastWait = { endedAt: now, took: now - entry.queuedAt };
     }

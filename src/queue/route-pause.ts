@@ -13,6 +13,8 @@ const PACE_KEPT_FOR = 60_000;
  */
 export class RoutePause {
   until = Number.NEGATIVE_INFINITY;
+  /** The request that got the last 429. */
+  lastThrottled: object | undefined;
 
   readonly #clock: Clock;
   /** The calls of the last second that got no 429. */

@@ -1,4 +1,5 @@
 import type { Clock } from '../util/clock.ts';
+import type { LimitKind } from '../util/diagnosis.ts';
 import type { Ahead, Priority } from './permit-request.ts';
 import { countBefore } from './sorted.ts';
 
@@ -10,8 +11,14 @@ export interface Rate {
 
 /** Spread over a longer period than this, a short job would take needlessly long. */
 const MAX_SPREAD = 60_000;
-/** Timers are late. Background calls may make up for this much, or a fast limit could never be used up. */
-export const CATCH_UP = 20;
+
+/** LI_RATE_LIMIT=auto is a limit without any fixed rate. */
+export const AUTO: Rate[] = [];
+
+export function kindOf(rates: Rate[] | undefined): LimitKind {
+  if (!rates) return 'off';
+  return rates.length > 0 ? 'fixed' : 'auto';
+}
 
 export const longestWindow = (rates: Rate[]): number => Math.max(0, ...rates.map(({ window }) => window));
 
@@ -32,26 +39,23 @@ export function backgroundGap(rates: Rate[]): number {
 export class SlidingWindowLimiter {
   readonly #rates: Rate[];
   readonly #longest: number;
-  readonly #gap: number;
   readonly #clock: Clock;
   /** When the API saw each call of the longest window, oldest first. */
   readonly #seenAt: number[] = [];
   #underWay = 0;
-  #nextBackgroundAt = Number.NEGATIVE_INFINITY;
 
   constructor(rates: Rate[], clock: Clock) {
     this.#rates = rates;
     this.#longest = longestWindow(rates);
-    this.#gap = backgroundGap(rates);
     this.#clock = clock;
   }
 
   /** The least that a call has to wait behind the others, if none may go for the time `pause`. redis/rate-limit-store.ts has the same in Lua. */
   waitFor(priority: Priority, ahead: Ahead, pause: number): number {
     const now = this.#clock.now();
-    while ((this.#seenAt[0] ?? now) <= now - this.#longest) this.#seenAt.shift();
+    while ((this.#seenAt[0] ?? Number.POSITIVE_INFINITY) <= now - this.#longest) this.#seenAt.shift();
     const isBackground = priority === 'background';
-    let wait = isBackground ? Math.max(this.#nextBackgroundAt - now, pause) + ahead.background * this.#gap : 0;
+    let wait = pause;
     for (const rate of this.#rates) {
       const { count, window } = rate;
       const slotsAhead = ahead.normal + (isBackground ? ahead.background + reserveOf(rate) : 0);
@@ -70,21 +74,21 @@ export class SlidingWindowLimiter {
     return this.#underWay + this.#seenAt.length - countBefore(this.#seenAt, (at) => at <= from);
   }
 
-  /** Takes a slot. It is then either settled or given back. */
-  take(priority: Priority): void {
+  take(): void {
     this.#underWay++;
-    if (priority === 'normal') return;
-    this.#nextBackgroundAt = Math.max(this.#nextBackgroundAt, this.#clock.now() - CATCH_UP) + this.#gap;
   }
 
-  /** The API has seen the call by now. */
-  settle(): void {
+  /** The API has seen the call by now, which is the time that is returned. */
+  settle(): number {
+    const now = this.#clock.now();
     this.#underWay--;
-    this.#seenAt.push(this.#clock.now());
+    this.#seenAt.push(now);
+    return now;
   }
 
-  /** A background call's gap stays. Without it, all of a job's workers would run into a closed port, and use up their retries. */
-  giveBack(): void {
-    this.#underWay--;
+  /** Gives a slot back. `seenAt` is given if it has been settled. */
+  release(seenAt: number | undefined): void {
+    if (seenAt === undefined) this.#underWay--;
+    else if (this.#seenAt.includes(seenAt)) this.#seenAt.splice(this.#seenAt.lastIndexOf(seenAt), 1);
   }
 }

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
+import { CATCH_UP } from '../queue/pacer.ts';
 import type { QueueEntry } from '../queue/permit-request.ts';
 import { NOTABLE_WAIT } from '../queue/rate-limiter.ts';
-import { backgroundGap, CATCH_UP, longestWindow, type Rate, reserveOf } from '../queue/sliding-window.ts';
+import { backgroundGap, longestWindow, type Rate, reserveOf } from '../queue/sliding-window.ts';
 import type { Clock } from '../util/clock.ts';
 import type { Credentials, Secret } from '../util/secret.ts';
 import { LUA_NOW } from './clock.ts';
@@ -45,6 +46,18 @@ local isBackground = gap ~= nil
 local function add(key, score, member, lasts)
   redis.call('ZADD', key, score, member)
   redis.call('PEXPIRE', key, lasts)
+end
+local function pauseOf(route)
+  return math.max(redis.call('PTTL', hold), (redis.call('ZSCORE', pauses, route) or 0) - now, 0)
+end
+-- ZCOUNT is not in the manual's ACL, so the rank of the oldest call in each window gives the count.
+local function countUse()
+  local used = {}
+  for window in rates:gmatch('%d+/(%d+)/%d+') do
+    local oldest = redis.call('ZRANGEBYSCORE', slots, now - window, '+inf', 'LIMIT', 0, 1)[1]
+    table.insert(used, oldest and redis.call('ZCARD', slots) - redis.call('ZRANK', slots, oldest) or 0)
+  end
+  return used
 end`;
 
 /**
@@ -65,6 +78,12 @@ for owners, queue in pairs({[replicas] = line, [jobReplicas] = jobs}) do
       if other:sub(1, #lapsed) == lapsed then redis.call('ZREM', queue, other) end
     end
   end
+  -- Redis may have evicted the list of replicas, and then a dead one's requests would never lapse.
+  local head = redis.call('ZRANGE', queue, 0, 0)[1]
+  while head and not redis.call('ZSCORE', owners, head:match('^.*/') or '') do
+    redis.call('ZREM', queue, head)
+    head = redis.call('ZRANGE', queue, 0, 0)[1]
+  end
 end
 local queue, owners, replica = line, replicas, request:match('^.*/')
 if isBackground then queue, owners = jobs, jobReplicas end
@@ -74,7 +93,7 @@ add(queue, arrivedAt + offset, request, 3000)
 redis.call('ZREMRANGEBYSCORE', slots, '-inf', now - longest - 1)
 
 local ahead, taken = redis.call('ZRANK', queue, request), redis.call('ZCARD', slots)
-local pause = math.max(redis.call('PTTL', hold), (redis.call('ZSCORE', pauses, route) or 0) - now, 0)
+local pause = pauseOf(route)
 local wait, nextAt = 0, 0
 if isBackground then
   local normal = redis.call('ZCARD', line)
@@ -90,6 +109,7 @@ for count, window, reserve in rates:gmatch('(%d+)/(%d+)/(%d+)') do
   end
   wait = math.max(wait, math.max(freeIn, pause) + math.floor(first / count) * window)
 end
+local used = countUse()
 local lapsesAt = redis.call('ZSCORE', owners, replica)
 if wait > 0 or not lapsesAt then lapsesAt = now + 3000 end
 add(owners, lapsesAt, replica, 3000)
@@ -98,7 +118,7 @@ if wait == 0 and take then
   add(slots, now + settlesIn, request, longest + settlesIn)
   if isBackground then redis.call('SET', spread, math.max(nextAt, now - ${CATCH_UP}) + gap, 'PX', math.ceil(gap) + 1000) end
 end
-return {math.ceil(wait), pause}`;
+return {math.ceil(wait), pause, used}`;
 
 const UNLIST = `${PRELUDE}
 redis.call('ZREM', line, request)
@@ -119,14 +139,14 @@ local ends = math.max(now + duration, tonumber(redis.call('ZSCORE', pauses, rout
 add(pauses, ends, route, math.max(ends - now, redis.call('PTTL', pauses)))
 return 1`;
 
-/** ZCOUNT is not in the manual's ACL, so the rank of the oldest call in each window gives the count. */
 const USED = `${PRELUDE}
-local used = {}
-for window in rates:gmatch('%d+/(%d+)/%d+') do
-  local oldest = redis.call('ZRANGEBYSCORE', slots, now - window, '+inf', 'LIMIT', 0, 1)[1]
-  table.insert(used, oldest and redis.call('ZCARD', slots) - redis.call('ZRANK', slots, oldest) or 0)
-end
-return used`;
+return countUse()`;
+
+/** Further ARGV: the routes. */
+const PAUSES = `${PRELUDE}
+local left = {}
+for index = 6, #ARGV do table.insert(left, pauseOf(ARGV[index])) end
+return left`;
 
 /** A command that is added to a script belongs here too, and in the ACL of docs/replicas.md. */
 const TRIAL = `
@@ -141,7 +161,10 @@ try('PEXPIRE', scratch, 1)
 try('PTTL', scratch)
 try('MGET', scratch)
 local ${KEYS.slice(0, -1)} = unpack(KEYS)
-for _, set in ipairs({slots, line, replicas, offsets, jobs, jobReplicas, pauses}) do try('ZCARD', set) end`;
+try('ZCARD', pauses)`;
+/** `auto` uses none of these keys. */
+const COUNT_TRIAL = `
+for _, set in ipairs({slots, line, replicas, offsets, jobs, jobReplicas}) do try('ZCARD', set) end`;
 
 interface StoreOptions {
   link: RedisLink;
@@ -158,15 +181,17 @@ export class RateLimitStore {
 
   constructor(options: StoreOptions) {
     this.#options = options;
-    options.link.require(() => ({ keys: this.#keys(), trial: TRIAL }));
+    const trial = options.rates.length > 0 ? TRIAL + COUNT_TRIAL : TRIAL;
+    options.link.require(() => ({ keys: this.#keys(), trial }));
   }
 
   /** Lists the entry, and tells its wait and its route's pause. With `take` and no wait, it has a slot. */
-  async ask(entry: QueueEntry, take: boolean): Promise<{ wait: number; pause: number }> {
+  async ask(entry: QueueEntry, take: boolean): Promise<{ wait: number; pause: number; used: number[] } | undefined> {
     const { arrivedAt, route } = entry.request;
     const reply = await this.#run(ASK, entry, arrivedAt, this.#options.clock.now(), route, String(take));
-    const [wait = 0, pause = 0] = (reply ?? []) as number[];
-    return { wait, pause };
+    if (!reply) return undefined;
+    const [wait, pause, used] = reply as [number, number, number[]];
+    return { wait, pause, used };
   }
 
   /** Takes the entry off the list, and gives back its slot if it has one. */
@@ -180,6 +205,12 @@ export class RateLimitStore {
 
   pause(route: string, duration: number): void {
     void this.#run(PAUSE, undefined, route, Math.ceil(duration));
+  }
+
+  /** How much longer each route is paused. */
+  async pauses(routes: readonly string[]): Promise<[route: string, pause: number][]> {
+    const left = (await this.#run(PAUSES, undefined, ...routes)) as number[] | undefined;
+    return routes.map((route, index) => [route, left?.[index] ?? 0]);
   }
 
   /** The calls that count against each rate. */

@@ -1,31 +1,25 @@
-import { type LimiterOptions, LocalRateLimiter } from '../queue/local-rate-limiter.ts';
-import { NONE_AHEAD, type QueueEntry } from '../queue/permit-request.ts';
+import type { LimiterOptions } from '../queue/local-rate-limiter.ts';
+import { NONE_AHEAD, type PermitRequest, type QueueEntry } from '../queue/permit-request.ts';
 import type { Quota } from '../queue/rate-limiter.ts';
-import { type Cancel, type Clock, every } from '../util/clock.ts';
+import { reserveOf } from '../queue/sliding-window.ts';
 import type { RateLimitStore } from './rate-limit-store.ts';
-
-/** Another replica does not tell when it frees a slot, so Redis is asked again at least this often. */
-const POLL_INTERVAL = 1000;
+import { POLL_INTERVAL, SharedPauses } from './shared-pauses.ts';
 
 /**
- * The rate limit of all replicas together. Each call takes a slot in Redis, where the waiting requests of all replicas
- * form one queue. The replica's own count applies too, as it is all there is when Redis is gone or emptied.
+ * A limit with a number, for all replicas together. Each call takes a slot in Redis, where the waiting requests of all
+ * replicas form one queue. The replica's own count applies too, as it is all there is when Redis has been emptied.
  */
-export class RedisRateLimiter extends LocalRateLimiter {
+export class RedisRateLimiter extends SharedPauses {
   override readonly pollInterval = POLL_INTERVAL;
 
-  readonly #store: RateLimitStore;
-  readonly #clock: Clock;
   /** The waiting entries that Redis has been told of, and those that it has not. */
   readonly #listed = new Set<QueueEntry>();
   readonly #unlisted = new Set<QueueEntry>();
-  #usedByOthers: number[] = [];
-  #stopPolling: Cancel | undefined;
+  /** What the other replicas had used of each rate when Redis last told. */
+  #others = { used: [] as number[], readAt: 0 };
 
   constructor(options: LimiterOptions, store: RateLimitStore) {
-    super(options);
-    this.#store = store;
-    this.#clock = options.clock;
+    super(options, store);
     // In Redis, an entry on a paused route would hold up the other routes.
     this.on('pause', (route) => {
       for (const entry of [...this.#listed].filter(({ request }) => request.route === route)) {
@@ -35,20 +29,13 @@ export class RedisRateLimiter extends LocalRateLimiter {
     });
   }
 
+  /** While Redis is away, the others' last known use counts for one more period. */
   override get quotas(): Quota[] {
+    const age = this.clock.now() - this.#others.readAt;
     return super.quotas.map((own, index) => {
-      const usedByOthers = this.#usedByOthers[index] ?? 0;
+      const usedByOthers = age < Math.max(own.window, 2 * POLL_INTERVAL) ? (this.#others.used[index] ?? 0) : 0;
       return { ...own, used: own.used + usedByOthers, usedByOthers };
     });
-  }
-
-  /** What the other replicas use is read ahead of any scrape, so that none has to wait for Redis. */
-  override start(): void {
-    this.#stopPolling = every(this.#clock, POLL_INTERVAL, () => void this.#readUse());
-  }
-
-  override stop(): void {
-    this.#stopPolling?.();
   }
 
   override isFreeFor(): boolean {
@@ -62,14 +49,15 @@ export class RedisRateLimiter extends LocalRateLimiter {
   /** Redis is asked also while the own count says to wait, as that keeps this replica's places in the shared queue. */
   override async reserve(first: QueueEntry): Promise<number> {
     const ownWait = this.waitFor(first.request, NONE_AHEAD);
-    const wait = Math.max(ownWait, await this.#ask(first, { takeSlot: ownWait === 0 }));
+    const sharedWait = await this.#ask(first, { takeSlot: ownWait === 0 });
+    const wait = Math.max(ownWait, sharedWait ?? this.#waitWithoutRedis(first.request));
     if (wait > 0) this.#listTheRest();
     return wait;
   }
 
   override remove(entry: QueueEntry): void {
     this.#unlisted.delete(entry);
-    if (this.#listed.delete(entry)) this.#store.leave(entry);
+    if (this.#listed.delete(entry)) this.store.leave(entry);
   }
 
   override take(entry: QueueEntry): void {
@@ -80,28 +68,42 @@ export class RedisRateLimiter extends LocalRateLimiter {
 
   override settle(entry: QueueEntry): void {
     super.settle(entry);
-    this.#store.settle(entry);
+    this.store.settle(entry);
   }
 
   override release(entry: QueueEntry): void {
     super.release(entry);
-    this.#store.leave(entry);
+    this.store.leave(entry);
   }
 
-  protected override pauseRoute(route: string, duration: number): void {
-    if (duration > 0) this.#store.pause(route, duration);
-    super.pauseRoute(route, duration);
+  /** Pauses come with each reply to `ask`, so the timer only keeps the count fresh, for a scrape or an outage of Redis. */
+  protected override async poll(): Promise<void> {
+    const before = this.#ownUse();
+    this.#noteUse(await this.store.used(), before);
   }
 
-  async #ask(entry: QueueEntry, { takeSlot }: { takeSlot: boolean }): Promise<number> {
+  /** Undefined while Redis is away. */
+  async #ask(entry: QueueEntry, { takeSlot }: { takeSlot: boolean }): Promise<number | undefined> {
     const { route } = entry.request;
     const pausedFor = this.pausedFor(route);
     if (pausedFor > 0) return pausedFor;
     this.#unlisted.delete(entry);
     this.#listed.add(entry);
-    const { wait, pause } = await this.#store.ask(entry, takeSlot);
-    if (pause > 0) this.extendPause(route, pause);
-    return wait;
+    const before = this.#ownUse();
+    const reply = await this.store.ask(entry, takeSlot);
+    this.#noteUse(reply?.used, before);
+    if (reply?.pause) this.extendPause(route, reply.pause);
+    return reply?.wait;
+  }
+
+  /** When the others' calls lapse is not known, so the request is not refused for them: it asks again. */
+  #waitWithoutRedis({ priority }: PermitRequest): number {
+    const age = this.clock.now() - this.#others.readAt;
+    const isFull = (quota: Quota): boolean =>
+      age < quota.window &&
+      quota.usedByOthers > 0 &&
+      quota.used >= quota.count - (priority === 'background' ? reserveOf(quota) : 0);
+    return this.quotas.some(isFull) ? POLL_INTERVAL / 10 : 0;
   }
 
   /**
@@ -110,16 +112,15 @@ export class RedisRateLimiter extends LocalRateLimiter {
    */
   #listTheRest(): void {
     for (const entry of [...this.#unlisted].filter(({ request }) => this.pausedFor(request.route) === 0)) {
-      void this.#ask(entry, { takeSlot: false }).then((wait) => this.emit('estimate', entry, wait));
+      void this.#ask(entry, { takeSlot: false }).then((wait = 0) => this.emit('estimate', entry, wait));
     }
   }
 
-  async #readUse(): Promise<void> {
-    const before = this.#ownUse();
-    const all = (await this.#store.used()) ?? [];
-    // A call of our own that begins or lapses while Redis is asked must not pass for another replica's.
-    const own = this.#ownUse().map((used, index) => Math.max(used, before[index] ?? 0));
-    this.#usedByOthers = all.map((used, index) => Math.max(0, used - (own[index] ?? 0)));
+  /** A call of our own that begins or lapses while Redis is asked must not pass for another replica's. */
+  #noteUse(all: number[] | undefined, ownBefore: number[]): void {
+    if (!all) return;
+    const own = this.#ownUse().map((used, index) => Math.max(used, ownBefore[index] ?? 0));
+    this.#others = { used: all.map((used, index) => Math.max(0, used - (own[index] ?? 0))), readAt: this.clock.now() };
   }
 
   #ownUse(): number[] {

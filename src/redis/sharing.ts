@@ -1,6 +1,7 @@
 import type { AccountSettings, Settings } from '../config/settings.ts';
 import type { LimiterOptions } from '../queue/local-rate-limiter.ts';
 import type { RateLimiter } from '../queue/rate-limiter.ts';
+import { kindOf } from '../queue/sliding-window.ts';
 import type { TokenSource } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
 import { tlsContextOf } from '../util/tls-context.ts';
@@ -8,6 +9,7 @@ import { type LinkOptions, RedisLink } from './link.ts';
 import { RateLimitStore } from './rate-limit-store.ts';
 import { RedisRateLimiter } from './rate-limiter.ts';
 import { RecordCipher } from './record-cipher.ts';
+import { SharedPauses } from './shared-pauses.ts';
 import { RedisTokenSource } from './token-source.ts';
 import { TokenStore } from './token-store.ts';
 
@@ -37,6 +39,7 @@ export class RedisSharing {
   }
 
   shareRateLimit(options: LimiterOptions, settings: AccountSettings): RateLimiter {
-    return new RedisRateLimiter(options, new RateLimitStore({ ...options, link: this.link, settings }));
+    const store = new RateLimitStore({ ...options, link: this.link, settings });
+    return kindOf(options.rates) === 'auto' ? new SharedPauses(options, store) : new RedisRateLimiter(options, store);
   }
 }

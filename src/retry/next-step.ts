@@ -69,8 +69,8 @@ function afterOutcome(outcome: Outcome, now: RetryContext): NextStep {
   if (outcome.kind === 'not sent') return retry('connect', now);
   if (now.refusal) return afterRefusal(now.refusal, now);
 
-  const { status, retryAfter, wasPaced } = outcome.kind === 'responded' ? outcome : {};
-  if (status === 429 && wasPaced) return afterThrottle(retryAfter, now);
+  const { status, retryAfter, limit } = outcome.kind === 'responded' ? outcome : {};
+  if (status === 429 && limit !== 'off') return afterThrottle(retryAfter, now);
   if (status === 429 && retryAfter !== undefined) return retry('throttled', now, retryAfter);
   // From here on, the request may have had an effect.
   if (!now.isIdempotent) return RESPOND;
@@ -87,7 +87,8 @@ function afterOutcome(outcome: Outcome, now: RetryContext): NextStep {
  * 2. Until a renewal has once failed to help, renew without a test call, and so skip step 3. With Redis, or while
  *    logins keep failing, never skip it.
  * 3. If this token was served both before and after the refusal, the refusal is the request's: pass it on. If only
- *    after, send the request again. If that is not known, make a test call.
+ *    after, send the request again. If that is not known, make a test call. If that gets no permit, a call
+ *    that was served just before the refusal will do.
  * 4. If the token is brand new, it may not work yet: try the one before it.
  * 5. Otherwise renew, ever more seldom, and retry until the window closes. Unless a test call has shown that the token
  *    is dead, a request that has been replayed gets no further token.
@@ -100,7 +101,7 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   if (now.hasNewerToken) return replay('unauthorized', now);
 
   // Steps 2 and 3. The verdict 'test skipped' is none of these.
-  if (verdict === 'served before and after') return RESPOND;
+  if (verdict === 'served before and after' || verdict === 'served just before') return RESPOND;
   if (verdict === 'served only after') return replay('unauthorized', now);
   if (verdict === 'test needed') return { act: 'test call' };
 

@@ -1,5 +1,5 @@
 import type { Token } from '../token/token.ts';
-import { type Diagnosis, LOWER_THE_LIMIT, VENDORS_FAULT } from '../util/diagnosis.ts';
+import { type Diagnosis, type LimitKind, THROTTLED_ADVICE, VENDORS_FAULT } from '../util/diagnosis.ts';
 
 export interface ResponseOutcome {
   /** `refused`: the status is one that stands for a dead token. It may stand for a closed document too. */
@@ -7,8 +7,8 @@ export interface ResponseOutcome {
   token: Token;
   status: number;
   retryAfter: number | undefined;
-  /** The call was made under LI_RATE_LIMIT. */
-  wasPaced: boolean;
+  /** What LI_RATE_LIMIT was for the call. */
+  limit: LimitKind;
   sentAt: number;
   respondedAt: number;
   /** How long the API took to begin it, not counting a slow upload. */
@@ -27,6 +27,8 @@ export type Outcome =
   /** A second try would not help: silence, a certificate that does not verify, or a response that is not HTTP. */
   | { kind: 'failed'; diagnosis: Diagnosis; silentSince?: number }
   | { kind: 'no token' }
+  /** A test call that the queue could not let go in time. */
+  | { kind: 'no permit' }
   /** The fault is not the API's. */
   | { kind: 'abandoned' };
 
@@ -56,16 +58,20 @@ export function metStaleConnection(outcome: Outcome): boolean {
 
 const ADVICE: Record<number, string> = {
   403: "A firewall or gateway may be blocking the calls. Ask whether this machine's outgoing address is allowed.",
-  429: 'Send fewer requests, or set LI_RATE_LIMIT.',
+  503: "The fault is the vendor's, unless it marks a used-up quota that way: if this follows heavy use, set LI_RATE_LIMIT to a number. If it lasts, tell Legal Intelligence.",
 };
+
+export const adviceOn = (status: number): string => ADVICE[status] ?? VENDORS_FAULT;
 
 /** Undefined where the API did nothing wrong. It may close an idle connection at any time. */
 export function diagnose(outcome: Outcome, errorId?: string): Diagnosis | undefined {
   if ('diagnosis' in outcome) return outcome.kind === 'reset' && outcome.isStale ? undefined : outcome.diagnosis;
   if (!('status' in outcome) || isServed(outcome)) return undefined;
-  const { kind, status, wasPaced } = outcome;
-  const advice = status === 429 && wasPaced ? LOWER_THE_LIMIT : (ADVICE[status] ?? VENDORS_FAULT);
-  if (kind === 'responded' && errorId && !(status in ADVICE)) {
+  const { kind, status, limit } = outcome;
+  // That is how `auto` finds the limit.
+  if (status === 429 && limit === 'auto') return undefined;
+  const advice = status === 429 ? THROTTLED_ADVICE[limit] : adviceOn(status);
+  if (kind === 'responded' && errorId && status >= 500) {
     return { cause: `The API answers ${status}.`, advice: `${advice.slice(0, -1)}, and name its ${errorId}.` };
   }
   if (kind === 'responded') return { cause: `The API answers ${status}.`, advice };

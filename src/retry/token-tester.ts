@@ -50,7 +50,7 @@ export class TokenTester {
    * see. Waiting for the next refusal would not do: by then, the token may really be dead again.
    */
   checkPath({ token, sentAt }: ResponseOutcome): void {
-    if (!this.last || isGood(this.last.outcome)) return;
+    if (!this.last || isGood(this.last.outcome) || this.last.outcome.kind === 'no permit') return;
     const checkAt = 'checkAt' in this.#path ? this.#path.checkAt : 0;
     if (sentAt >= Math.max(this.last.endedAt, checkAt)) void this.test(token, sentAt, true);
   }
@@ -70,7 +70,7 @@ export class TokenTester {
 
 function pathAfter(path: Path, { outcome, endedAt }: Test, isCheck: boolean): Path {
   if (isGood(outcome)) return { state: 'works' };
-  if (!isCheck || outcome.kind === 'abandoned' || outcome.kind === 'no token') return path;
+  if (!isCheck || ['abandoned', 'no token', 'no permit'].includes(outcome.kind)) return path;
   const since = 'since' in path ? path.since : endedAt;
   const checkAt = endedAt + Math.min((endedAt - since) / 2 + CHECK_GAP.shortest, CHECK_GAP.longest);
   // A redirect, or a status such as 401, 403 or 404, is about the path. The others may be a passing fault.

@@ -9,6 +9,11 @@ import { isGood, type TesterOptions, TokenTester } from './token-tester.ts';
 const NEW_TOKEN_AGE = 10_000;
 /** For this long, a refusal stands for the next call with the same token too. */
 const REFUSAL_STANDS_FOR = 500;
+/**
+ * Without a test call, a token is good if it served a call that was sent this shortly before the refused one. Not if so
+ * many calls have been refused since: it was then revoked in the middle of a burst.
+ */
+const WITHOUT_TEST = { servedWithin: 1000, refusals: 5 };
 /** Logins count as failing once they have done so for this long. */
 const LOGIN_HICCUP = 500;
 
@@ -16,6 +21,9 @@ const LOGIN_HICCUP = 500;
 export type Verdict =
   | 'served before and after'
   | 'served only after'
+  /** The test call got no permit, so the app's own calls have to tell. */
+  | 'served just before'
+  | 'not served lately'
   | 'test skipped'
   | 'test needed'
   | 'test refused'
@@ -31,6 +39,8 @@ interface TokenEvidence {
   servedSince?: number;
   /** The last refusal, unless it has been served since. */
   refusedAt?: number;
+  /** When the last few calls that it was refused for were sent. */
+  refusedCalls: number[];
 }
 
 interface Options extends Omit<TesterOptions, 'onOutcome'> {
@@ -89,13 +99,19 @@ export class TokenValidity {
     const areLoginsFailing = this.tokenManager.failingFor > Math.min(LOGIN_HICCUP, window);
     if (!this.renewals.hasFailedToHelp && !isShared && !areLoginsFailing) return 'test skipped';
 
-    const { servedAt, servedSince = Number.POSITIVE_INFINITY } = this.#evidenceOn(token);
+    const { servedAt, refusedCalls, servedSince = Number.POSITIVE_INFINITY } = this.#evidenceOn(token);
     if (servedAt >= respondedAt) return servedSince <= sentAt ? 'served before and after' : 'served only after';
     if (!this.tester.isUsable) return 'test showed nothing';
     if (this.allTokensRefused) return 'test refused';
     const test = this.tester.last;
     const isFresh = test?.token === token && test.endedAt > Math.max(servedAt, clock.now() - REFUSAL_STANDS_FOR);
     if (!isFresh || isGood(test.outcome)) return 'test needed';
+    if (test.outcome.kind === 'no permit') {
+      const isAllRefused = refusedCalls.filter((at) => at > servedAt).length >= WITHOUT_TEST.refusals;
+      return servedAt >= sentAt - WITHOUT_TEST.servedWithin && !isAllRefused
+        ? 'served just before'
+        : 'not served lately';
+    }
     if (test.outcome.kind === 'refused') return 'test refused';
     return isTransient(test.outcome) || statusOf(test.outcome) === 429 ? 'test met an outage' : 'test showed nothing';
   }
@@ -135,6 +151,7 @@ export class TokenValidity {
       this.renewals.note(outcome, false);
       if (isTest) evidence.servedSince = undefined;
       else evidence.refusedAt = refusedAt;
+      evidence.refusedCalls = [outcome.sentAt, ...evidence.refusedCalls].slice(0, WITHOUT_TEST.refusals);
       const lastTest = isTest ? outcome : this.#dead?.lastTest;
       // Two refusals with a whole window of silence between them are two faults.
       const ongoing = this.#dead && refusedAt - this.#dead.refusedAt <= window ? this.#dead : undefined;
@@ -146,7 +163,7 @@ export class TokenValidity {
   }
 
   #evidenceOn(token: Token): TokenEvidence {
-    const evidence = this.#evidence.get(token) ?? { servedAt: Number.NEGATIVE_INFINITY };
+    const evidence = this.#evidence.get(token) ?? { servedAt: Number.NEGATIVE_INFINITY, refusedCalls: [] };
     this.#evidence.set(token, evidence);
     return evidence;
   }

@@ -120,6 +120,7 @@ export class Metrics {
     'The calls that count against that limit now. With Redis, those of all replicas.',
     ['period'],
   );
+  readonly backgroundRate = this.#gauge('background_rate_limit', 'The background calls a second that auto allows now.');
   readonly fileUnusable = new Gauge(
     this.#describe('file_unusable', '1 while a followed file cannot be used, so its last good value is.', ['setting']),
   );

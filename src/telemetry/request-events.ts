@@ -2,10 +2,11 @@ import type { IncomingHttpHeaders } from 'node:http';
 import { PRIORITIES, type Priority } from '../queue/permit-request.ts';
 import type { QueueEvents } from '../queue/request-queue.ts';
 import { pauseUntil } from '../queue/route-pause.ts';
+import { kindOf, type Rate } from '../queue/sliding-window.ts';
 import { GIVE_UP_REASONS, type GiveUpReason, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../retry/history.ts';
 import { MEMORY_ACTIONS, type MemoryAction } from '../runtime/memory/pressure.ts';
 import type { Clock } from '../util/clock.ts';
-import { type Diagnosis, LOWER_THE_LIMIT } from '../util/diagnosis.ts';
+import { type Diagnosis, THROTTLED_ADVICE } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import type { Logger } from '../util/logger.ts';
 import { PROBLEMS, type Problem } from '../util/problem.ts';
@@ -61,18 +62,20 @@ export class RequestEvents implements QueueEvents {
   #gaveUp: Recurring | undefined;
   readonly #account: string;
   readonly #requestLevel: 'info' | 'debug';
+  readonly #throttledAdvice: string;
   readonly #metrics: Metrics;
   readonly #log: Logger;
   readonly #clock: Clock;
 
   constructor(
-    { name: account, accessLog, rateLimit }: { name: string; accessLog: boolean; rateLimit: object | undefined },
+    { name: account, accessLog, rateLimit }: { name: string; accessLog: boolean; rateLimit: Rate[] | undefined },
     metrics: Metrics,
     log: Logger,
     clock: Clock,
   ) {
     this.#account = account;
     this.#requestLevel = accessLog ? 'info' : 'debug';
+    this.#throttledAdvice = THROTTLED_ADVICE[kindOf(rateLimit)];
     this.#metrics = metrics;
     this.#log = log;
     this.#clock = clock;
@@ -170,7 +173,7 @@ export class RequestEvents implements QueueEvents {
     const detail = `${pauseUntil(this.#clock.wall() + duration, route)}.`;
     // A long pause is news also when a short one has just been told.
     const last = duration < WARNING_INTERVAL ? this.#pause : undefined;
-    this.#pause = this.#warnAgain(last, detail, 'the API asked for a pause', { advice: LOWER_THE_LIMIT });
+    this.#pause = this.#warnAgain(last, detail, 'the API asked for a pause', { advice: this.#throttledAdvice });
   }
 
   idleClosed(open: number): void {

@@ -52,7 +52,7 @@ try {
   await count('a paced request meets a revocation', () => all(({ url }) => call(`${url}/search`)));
   await sleep(1500);
   await count(
-    'a paced request in a burst of five budgets',
+    'a paced request in a burst of five times the limit',
     () => all(({ url }) => times(50, () => call(`${url}/search`))),
     500,
   );

@@ -54,7 +54,7 @@ test("an account has its own port, credentials and label, and another's failure 
   expect(await sidecar.admin('/readyz')).toMatchObject({ status: 503, text: expect.stringContaining('Account bad') });
 });
 
-test("an account that is over its budget, or overloaded, leaves another's alone", async () => {
+test("an account that is over its rate limit, or overloaded, leaves another's alone", async () => {
   const stuck = await scriptedApi(() => {});
   const accounts = [
     { name: 'a', rateLimit: '1/min', queueTimeout: '1s' },

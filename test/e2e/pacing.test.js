@@ -13,7 +13,7 @@ const throttleOnce = (headers) => {
   };
 };
 
-test('the API never sees more than the budget, replays included', async () => {
+test('the API never sees more than the rate limit, replays included', async () => {
   const simulator = await runSimulator({ rateLimit: { requests: 5, seconds: (500 - READ_LAG) / 1000 } });
   const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '5/500ms' });
   simulator.tokens.revoke();
@@ -57,7 +57,7 @@ test('the end of an outage does not cut short a pause that the API asked for', a
   expect(api.requests.map(({ url }) => url)).toEqual(['/old', '/old', '/new', '/new', '/old']);
 });
 
-test('a request that cannot make it gets 429 with Retry-After; local answers cost no budget', async () => {
+test('a request that cannot make it gets 429 with Retry-After; local answers cost no rate limit', async () => {
   const { api, sidecar } = await proxyTo(accept, { LI_RATE_LIMIT: '1/min', LI_QUEUE_TIMEOUT: '30s' });
   await sidecar.call('/token', { method: 'POST' });
   await sidecar.call('/x');

@@ -119,13 +119,18 @@ test('a path that is closed itself is named once, and then holds no request', as
   expect((await sidecar.admin('/status')).json.health).toBe('healthy');
 });
 
-test('it counts against the rate limit', async () => {
+test('it counts against the rate limit, but not as a request that waited', async () => {
   const simulator = await runSimulator({ forbidden: ['x'], rateLimit: { requests: 5, seconds: 0.4 } });
   const seen = [];
   const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '5/400ms' });
   for (let index = 0; index < 6; index++) seen.push((await sidecar.call('/documents/x')).status);
   expect(new Set(seen)).toEqual(new Set([401]));
-  expect(await sidecar.metric('queue_wait_seconds_count')).toBe(simulator.counts.apiCalls);
+  const [calls, testCalls] = [simulator.counts.apiCalls, await sidecar.metric('test_calls_total')];
+  expect({ throttled: simulator.counts.rateLimited, hasTested: testCalls > 0 }).toEqual({
+    throttled: 0,
+    hasTested: true,
+  });
+  expect(await sidecar.metric('queue_wait_seconds_count')).toBe(calls - testCalls);
 });
 
 test.each([

@@ -20,7 +20,7 @@ import {
 
 import.meta.jest.setTimeout(90_000);
 
-test('built replicas that each name another node share one token and one budget, and stop cleanly', async () => {
+test('built replicas that each name another node share one token and one rate limit, and stop cleanly', async () => {
   const [{ nodes }, api] = [await runCluster(), await scriptedApi()];
   const replicas = [];
   for (const { url } of nodes) {
@@ -33,7 +33,7 @@ test('built replicas that each name another node share one token and one budget,
   expect(await replicas[0].exited).toMatchObject({ code: 0, stderr: '' });
 });
 
-test('a failover of the very node in the URL fails no request, and keeps the token and the budget', async () => {
+test('a failover of the very node in the URL fails no request, and keeps the token and the rate limit', async () => {
   const cluster = await runCluster();
   const simulator = await runSimulator();
   await startReplicas([cluster.nodes[0].url], {}, simulator);

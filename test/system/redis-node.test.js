@@ -22,7 +22,7 @@ async function redisWith(rights, flags = []) {
 }
 
 describe('rights', () => {
-  test('a user without TIME shares one token and one budget', async () => {
+  test('a user without TIME shares one token and one rate limit', async () => {
     const { redis, url } = await redisWith(['~*', '+@read', '+@write', '+@scripting', '+@connection']);
     expect(await usageOf([url, url, url])).toEqual(SHARED);
     expect(redis.keys('scratch')).toEqual([]);
@@ -198,7 +198,7 @@ describe('eviction', () => {
     expect(await findings(url)).toMatch(expected);
   });
 
-  test('evicted keys cost a login and a second budget, as the manual says, and then sharing goes on', async () => {
+  test('evicted keys cost a login and a second rate limit, as the manual says, and then sharing goes on', async () => {
     const { redis } = await redisWith([], evicting);
     const { api, replicas } = await startReplicas([redis.url], FIVE_A_MINUTE);
     await spend(api, replicas);

@@ -95,7 +95,7 @@ test('a vendor that is stricter than the limit costs the replicas no request', a
 });
 
 test.each(['SIGKILL', 'SIGSTOP'])(
-  'after %s to Redis no request fails, and each replica keeps to its own budget',
+  'after %s to Redis no request fails, and each replica keeps to its own rate limit',
   async (signal) => {
     const { redis, api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '5/s' });
     const responses = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
@@ -138,5 +138,5 @@ test("a replica's requests keep their order in the queue, however late each reac
   await store.ask({ id: 2, request }, false);
   // Time passes for Redis and not for the replica, as when a command is held up on its way.
   await sleep(20);
-  expect(await store.ask({ id: 1, request }, true)).toEqual({ wait: 0, pause: 0 });
+  expect(await store.ask({ id: 1, request }, true)).toMatchObject({ wait: 0, pause: 0 });
 });

@@ -71,7 +71,7 @@ test.each(RELEASES)('replicas of the release %s and new ones act as one', async 
   expect(await searchBesideJob(api, await starters[0](api, PERSON), await startNew(api, JOB))).toBeLessThanOrEqual(2);
 });
 
-test('a token and a used budget, as the first release stored them, are found and understood', async () => {
+test('a token and a used rate limit, as the first release stored them, are found and understood', async () => {
   const { upstream, capturedAt, token, slots } = JSON.parse(
     readSource(`test/system/support/records-${RELEASES[0]}.json`),
   );

@@ -32,7 +32,7 @@ test.each([
       expect(sentinels[0].cli('SENTINEL', 'FAILOVER', 'main')).toBe('OK');
     },
   ],
-])('when the master %s no request fails, and the token and the budget are kept', async (_how, failOver) => {
+])('when the master %s no request fails, and the token and the rate limit are kept', async (_how, failOver) => {
   const group = await runSentinels();
   const { master, replica: standIn } = group;
   const url = `redis+sentinel://${group.hosts}/main`;

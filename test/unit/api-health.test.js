@@ -40,8 +40,8 @@ test.each([
   [429, false, /or set LI_RATE_LIMIT/],
   [429, true, /^Lower LI_RATE_LIMIT/],
   [503, true, /the vendor's/],
-])('the advice for a %d (under a rate limit: %s) is %s', (status, wasPaced, advice) => {
-  expect(diagnose(responded(status, { wasPaced })).advice).toMatch(advice);
+])('the advice for a %d (under a rate limit: %s) is %s', (status, hasLimit, advice) => {
+  expect(diagnose(responded(status, { limit: hasLimit ? 'fixed' : 'off' })).advice).toMatch(advice);
 });
 
 test.each([

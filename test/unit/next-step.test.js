@@ -3,7 +3,12 @@ import { RetryHistory } from '../../src/retry/history.ts';
 import { nextBackOff, nextStep } from '../../src/retry/next-step.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
-const responded = (status, retryAfter, wasPaced) => ({ kind: 'responded', status, retryAfter, wasPaced });
+const responded = (status, retryAfter, hasLimit) => ({
+  kind: 'responded',
+  status,
+  retryAfter,
+  limit: hasLimit ? 'fixed' : 'off',
+});
 const [NOT_SENT, RESET, FAILED, REFUSED, NO_TOKEN] = ['not sent', 'reset', 'failed', 'refused', 'no token'].map(
   (kind) => ({ kind }),
 );

@@ -66,3 +66,39 @@ describe('accounts with the same credentials', () => {
     expect((await withAccounts(entries, env)).warnings).toEqual([]);
   });
 });
+
+describe('LI_RATE_LIMIT', () => {
+  test.each(['auto', 'AUTO', ' Auto '])('takes %j, and lets requests queue for 65 s', async (LI_RATE_LIMIT) => {
+    const { accounts, warnings } = await load({ LI_RATE_LIMIT, LI_PRIORITY: 'background' });
+    expect({ ...accounts[0], warnings }).toMatchObject({ rateLimit: [], queueTimeout: 65_000, warnings: [] });
+  });
+
+  test('as auto shares no count between accounts, so they draw no warning', async () => {
+    expect((await withAccounts([{ rateLimit: 'auto' }, { rateLimit: 'auto' }])).warnings).toEqual([]);
+  });
+
+  test('is named with auto to a background sidecar that has none', async () => {
+    expect((await load({ LI_PRIORITY: 'background' })).warnings[0]).toContain('LI_RATE_LIMIT=auto');
+  });
+
+  test.each([
+    ['auto,100/min', /cannot be part of a list/],
+    ['10/s, Auto', /cannot be part of a list/],
+    ['10000/30d', /period of at most 24h/],
+    ['100/min,10000/month', /period of at most 24h/],
+    ['5000/2 weeks', /period of at most 24h/],
+    ['automatic', /100\/min.*auto; or off/],
+  ])('is refused as %s, with the cause', async (LI_RATE_LIMIT, cause) => {
+    await expect(load({ LI_RATE_LIMIT })).rejects.toThrow(cause);
+  });
+
+  test.each([
+    ['100/min,5000/day', {}, true],
+    ['1000/h', {}, true],
+    ['100/min,5000/day', REDIS, false],
+    ['100/min', {}, false],
+  ])('as %s with %j warns that a restart forgets the count: %s', async (LI_RATE_LIMIT, env, isWarned) => {
+    const { warnings } = await load({ LI_RATE_LIMIT, ...env });
+    expect(warnings.some((warning) => warning.includes('a restart forgets the count'))).toBe(isWarned);
+  });
+});

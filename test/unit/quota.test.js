@@ -101,6 +101,61 @@ test.each([undefined, 1000])('one URL that always gets 429 (Retry-After: %s) cau
   for (const other of others.slice(3)) expect(other).toMatchObject({ status: 200, took: 10 });
 });
 
+test('one URL that always gets 429 does not slow a job on its route', async () => {
+  const { vendor, start, clock } = await modelledSidecar({ rateLimit: '100/s' });
+  vendor.broken.set('/documents/0', 429);
+  start('/documents/0');
+  const others = [];
+  while (others.length < 600) await clock.advance(50, others.push(start(`/documents/${others.length + 1}`)));
+  const slowed = others.filter(({ took }) => took > 100);
+  expect({ slowed: slowed.length, lastAt: slowed.at(-1).arrivedAt }).toHaveAtMost('lastAt', 8000);
+});
+
+test.each(['100/min', 'auto'])('under %s, a Retry-After of 0 counts as absent', async (rateLimit) => {
+  const { fail, call } = await modelledSidecar({ rateLimit, retryAfter: 0 });
+  fail(429, 3000);
+  expect(await call('/search')).toMatchObject({ status: 200 });
+});
+
+describe('a test call that gets no permit', () => {
+  const SHARED = { rateLimit: '100/10s', isShared: true, spread: 5 };
+  const documents = ({ start }, count, from = 0) => many(count, (index) => start(`/documents/${from + index}`));
+
+  test('does not put off the login for a token that was revoked before a burst', async () => {
+    const sidecar = await modelledSidecar({ ...PER_MINUTE, isShared: true });
+    const { clock, vendor } = sidecar;
+    sidecar.revoke();
+    const requests = documents(sidecar, 100);
+    await clock.advance(5000);
+    expect(vendor.tokenCalls).toHaveLength(2);
+    await clock.advance(65_000);
+    expect(unserved(requests)).toEqual([]);
+    expect(busiestWindow(vendor.calls, 60_000)).toBeLessThanOrEqual(100);
+  });
+
+  test.each([
+    ['while the limit is used up', 100, 3000],
+    ['in the middle of a burst', 50, 200],
+  ])('costs no request when the token is revoked %s', async (_when, served, gap) => {
+    const sidecar = await modelledSidecar(SHARED);
+    const before = documents(sidecar, served);
+    await sidecar.clock.advance(gap);
+    sidecar.revoke();
+    const after = documents(sidecar, 100, served);
+    await sidecar.clock.advance(30_000);
+    expect(unserved([...before, ...after])).toEqual([]);
+  });
+
+  test('lets closed documents have their 401, without a login', async () => {
+    const sidecar = await modelledSidecar(SHARED);
+    for (let id = 0; id < 250; id += 10) sidecar.vendor.closed.add(`/documents/${id}`);
+    const requests = documents(sidecar, 250);
+    await sidecar.clock.advance(40_000);
+    expect(unserved(requests).map(({ status }) => status)).toEqual(Array(25).fill(401));
+    expect(sidecar.vendor.tokenCalls).toHaveLength(1);
+  });
+});
+
 describe.each([
   [PER_MINUTE, 60, 500],
   [{ rateLimit: '100/s' }, 200, 100],
@@ -168,22 +223,36 @@ describe('an overload, with apps that wait 5 s', () => {
     const requests = await traffic(120_000, 125, 5000);
     await clock.advance(5000);
     expect(requests.length - unserved(requests).length).toBeGreaterThan(0.9 * 5 * 120);
-    for (const refused of unserved(requests)) expect(refused).toMatchObject({ status: 'rate_limited', took: 0 });
+    // The short queue lapses each minute, and a few calls are wasted until the overload has been learnt again.
+    const wasted = unserved(requests).filter(({ sends }) => sends > 0);
+    const refusedAtOnce = unserved(requests).filter(({ status, took }) => status === 'rate_limited' && took === 0);
+    expect({ wasted: wasted.length }).toHaveAtMost('wasted', 2 * 8);
+    expect(refusedAtOnce.length).toBeGreaterThan(0.8 * unserved(requests).length);
     expect(log).toContain('apps gave up');
   });
 
-  test('is forgotten after a minute in which nobody was refused', async () => {
-    const { traffic, clock, start } = await modelledSidecar(OVERLOADED);
+  test('is forgotten a minute after it was learnt, although it has refused requests since', async () => {
+    const { traffic, clock, start, queue } = await modelledSidecar(OVERLOADED);
     await traffic(20_000, 125, 5000);
     const lostOfBurst = async () => {
       const burst = many(40, () => start('/search'));
       await clock.advance(10_000);
       return unserved(burst).length;
     };
-    await clock.advance(55_000);
+    await clock.advance(queue.shortenedFor('normal').since + 50_000 - clock.now());
     expect(await lostOfBurst()).toBe(25);
-    await clock.advance(51_000);
     expect(await lostOfBurst()).toBe(0);
+  });
+
+  test('is not suspected of a page that is closed with its requests under way', async () => {
+    const { clock, start } = await modelledSidecar({ rateLimit: '10/s', callTime: 500 });
+    const closed = many(20, (index) => start(`/documents/${index}`));
+    await clock.advance(1300);
+    for (const request of closed) request.hangUp();
+    await clock.advance(3000);
+    const reopened = many(20, (index) => start(`/documents/${index}`));
+    await clock.advance(5000);
+    expect(unserved(reopened)).toEqual([]);
   });
 
   test.each([

@@ -16,7 +16,7 @@ function startQueue(limit, { queueTimeout = 30_000, connections = 1000, upstream
   const queue = new RequestQueue({ connections, limiter, settings, clock, events });
   const [permits, seen, refused] = [[], [], []];
   const permitRequestOf = ({ arrivedAt = clock.now(), ...more } = {}) => ({
-    ...{ priority: 'normal', route: '/search', arrivedAt, deadline: arrivedAt + queueTimeout },
+    ...{ sender: {}, priority: 'normal', route: '/search', arrivedAt, deadline: arrivedAt + queueTimeout },
     ...more,
   });
   const send = (name, { connectTime = 0, responseTime = 0, status = 200, retryAfter, ...fields } = {}) => {
@@ -28,7 +28,7 @@ function startQueue(limit, { queueTimeout = 30_000, connections = 1000, upstream
       permits.push({ name, waited: clock.now() - request.arrivedAt, priority: request.priority });
       clock.after(connectTime, () => {
         if (status === 'not sent') return permit.release();
-        seen.push({ name, at: clock.now() });
+        seen.push({ name, at: clock.now(), status });
         permit.sent();
         clock.after(responseTime, () => permit.release(permit.responded(status, retryAfter)));
       });
@@ -175,7 +175,7 @@ describe('a 429', () => {
     await clock.advance(0);
     send('search', { deadline: 100 });
     await clock.advance(20_000);
-    expect(times()).toEqual({ a: 0, search: 0, b: 8000, c: 10_000 });
+    expect(times()).toEqual({ a: 0, search: 0, b: 8000, c: 8500 });
   });
 
   test("that is not a request's first pauses nobody else", async () => {
@@ -186,6 +186,17 @@ describe('a 429', () => {
     for (const name of 'bc') send(name);
     await clock.advance(20_000);
     expect(times()).toEqual({ a: 0, b: 10, c: 10, 'a again': 8000 });
+  });
+
+  test.each([
+    ['gives its slot back', 10],
+    ['gives it back also after it has been counted', 400],
+  ])('%s', async (_how, responseTime) => {
+    const { clock, send, times } = startQueue('1/10s');
+    send('a', { route: 'other', status: 429, responseTime });
+    send('b');
+    await clock.advance(20_000);
+    expect(times()).toEqual({ a: 0, b: responseTime });
   });
 
   test('that delays one request wakes it, although the timer is early and the clock moves on', async () => {
@@ -293,7 +304,8 @@ test('whatever comes, no limit is passed, each gets an outcome in time, and all 
       await clock.advance(pause);
     }
     await clock.advance(100_000);
-    expect(busiestWindow(seen, 999.999)).toBeLessThanOrEqual(count);
+    const counted = seen.filter(({ status }) => status !== 429);
+    expect(busiestWindow(counted, 999.999)).toBeLessThanOrEqual(count);
     expect(ended).toBe(arrivals.length);
     for (const permit of options.connections > 2 ? permits : [])
       expect(permit).toHaveAtMost('waited', options.queueTimeout + 1e-3);

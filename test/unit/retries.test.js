@@ -301,7 +301,7 @@ describe('without a test path that works', () => {
     const { open, closed } = await crawl(sidecar, 150, []);
     expect({ open: statuses(open), closed: statuses(closed) }).toEqual({ open: [200], closed: [401] });
     expect(slowest(closed.slice(1))).toBeLessThan(300);
-    expect(sidecar.log.filter((queue) => queue === 'useless path')).toHaveLength(1);
+    expect(sidecar.log.filter((line) => line === 'useless path')).toHaveLength(1);
     expect(sidecar.health.state).toBe('ok');
     expect(sidecar.vendor.tokenCalls.length).toBeLessThanOrEqual(11);
   });

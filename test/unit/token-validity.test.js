@@ -52,6 +52,7 @@ test.each([
   [429, 'test met an outage'],
   [404, 'test showed nothing'],
   [{ kind: 'abandoned' }, 'test showed nothing'],
+  [{ kind: 'no permit' }, 'served just before'],
 ])('a test call that gets %j after a refusal means: %s', async (status, verdict) => {
   const { validity, call, test } = await startValidity();
   await call(200);
@@ -59,6 +60,15 @@ test.each([
   expect(validity.verdictOn(refusal)).toBe('test needed');
   await test(status);
   expect(validity.verdictOn(refusal)).toBe(verdict);
+});
+
+test('without a permit for the test call, a token that served nothing in the last second is not trusted', async () => {
+  const { clock, validity, call, test } = await startValidity();
+  await call(200);
+  await clock.advance(1000);
+  const refusal = await call(401);
+  await test({ kind: 'no permit' });
+  expect(validity.verdictOn(refusal)).toBe('not served lately');
 });
 
 test('without a test path, no test is asked for', async () => {
@@ -144,7 +154,7 @@ describe('the test path', () => {
     expect(validity.tester).toMatchObject({ isUsable: true });
   });
 
-  test.each(['abandoned', 'no token'])('is not blamed for checks that end as %s', async (kind) => {
+  test.each(['abandoned', 'no token', 'no permit'])('is not blamed for checks that end as %s', async (kind) => {
     const { clock, validity, call, test } = await startValidity();
     await test({ kind });
     for (let second = 0; second < 20; second++) await clock.advance(1000, await call(200));

@@ -1,6 +1,7 @@
 import type { ClientRequest, IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { AccountSettings } from '../../config/settings.ts';
 import type { Permit } from '../../queue/permit.ts';
+import { kindOf } from '../../queue/sliding-window.ts';
 import type { Outcome, ResponseOutcome } from '../../retry/outcome.ts';
 import type { SendPlan } from '../../retry/retry-loop.ts';
 import type { TokenValidity } from '../../retry/token-validity.ts';
@@ -136,12 +137,15 @@ export class Attempt implements CallListener {
     }
     const { settings, clock, api } = this.#deps;
     const respondedAt = clock.now();
+    const limit = kindOf(settings.rateLimit);
+    const retryAfter = status >= 408 ? retryAfterOf(headers, clock.wall()) : undefined;
     const outcome: ResponseOutcome = {
       kind: refusesToken(status, headers, settings.renewOn) ? 'refused' : 'responded',
       token,
       status,
-      retryAfter: status >= 408 ? retryAfterOf(headers, clock.wall()) : undefined,
-      wasPaced: settings.rateLimit !== undefined,
+      // Taken at its word, a 0 would use up the request's few tries in an instant.
+      retryAfter: status === 429 && limit !== 'off' ? retryAfter || undefined : retryAfter,
+      limit,
       sentAt: this.#sentAt,
       respondedAt,
       took: respondedAt - (this.waitingSince ?? respondedAt),

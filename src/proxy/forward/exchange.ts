@@ -131,7 +131,7 @@ export class Exchange implements Outgoing, Transfer {
     const mayBePassedForEver = priority === 'background';
     const hasOutcomeToGive = isRetry && !this.blocksConnection;
     const connectionDeadline = mayBePassedForEver || hasOutcomeToGive ? deadline : undefined;
-    return { priority, route, arrivedAt, deadline, connectionDeadline, notBefore, wasThrottled };
+    return { sender: this.record, priority, route, arrivedAt, deadline, connectionDeadline, notBefore, wasThrottled };
   }
 
   /** A pipelined request cannot end before the ones ahead of it, so it must not take what they may need for a retry. */

@@ -7,15 +7,18 @@ import type { RequestEvents } from '../../telemetry/request-events.ts';
 import type { Spans } from '../../telemetry/request-record.ts';
 import { errorIdOf } from '../../token/error-id.ts';
 import type { Token } from '../../token/token.ts';
-import { type Clock, within } from '../../util/clock.ts';
+import { type Clock, sleep, within } from '../../util/clock.ts';
 import { Problem } from '../../util/problem.ts';
 import type { Credentials } from '../../util/secret.ts';
 import type { Attempt, Call, CallListener, StartAttempt } from './attempt.ts';
 
-/** The longest wait for a connection, and then for the response to begin. */
+/** The longest wait for the response to begin. */
 const TIME_LIMIT = 10_000;
-/** Requests on other routes wait for a test call, and a pause on its own route must not hold them up for long. */
-const MAX_PAUSE = 2000;
+/**
+ * Refused requests wait for the test call, and a dead token is not renewed meanwhile. Without a permit the token is
+ * judged by other calls, so those that are under way get a moment to end.
+ */
+const PERMIT_WAIT = { longest: 2000, shortest: 500 };
 /** The body is read for this long, so that its connection can be used again, and for the id of a failure. */
 const BODY_TIME = 250;
 
@@ -29,7 +32,7 @@ interface TestCall {
 }
 
 interface TestCallDependencies {
-  readonly settings: Credentials & { queueTimeout: number };
+  readonly settings: Credentials;
   readonly queue: RequestQueue;
   readonly startAttempt: StartAttempt;
   get(path: string, listener: CallListener): Call;
@@ -49,13 +52,14 @@ async function send(
   deps: TestCallDependencies,
 ): Promise<Outcome> {
   const { settings, queue, startAttempt, get, clock, events, spans } = deps;
-  const times = {
-    arrivedAt,
-    deadline: arrivedAt + settings.queueTimeout,
-    connectionDeadline: clock.now() + TIME_LIMIT,
-  };
-  const permit = await queue.enqueue({ priority: 'normal', route, ...times, maxPause: MAX_PAUSE }).outcome;
-  if (!permit || permit instanceof Problem) return { kind: 'abandoned' };
+  const askedAt = clock.now();
+  const deadline = askedAt + PERMIT_WAIT.longest;
+  const permit = await queue.enqueue({ priority: 'normal', route, arrivedAt, deadline, connectionDeadline: deadline })
+    .outcome;
+  if (!permit || permit instanceof Problem) {
+    await sleep(clock, askedAt + PERMIT_WAIT.shortest - clock.now());
+    return { kind: 'no permit' };
+  }
 
   const outgoing = { send: (listener: CallListener) => get(path, listener), validity };
   const attempt = startAttempt(outgoing, permit, { token });

@@ -7,7 +7,7 @@ import { runSidecar } from '../../support/sidecar.js';
 import { scriptedApi } from '../../support/upstreams.js';
 import { until } from '../../support/wait.js';
 
-/** A budget that is used up for the rest of the test, and refuses at once from then on. */
+/** A rate limit that is used up for the rest of the test, and refuses at once from then on. */
 export const FIVE_A_MINUTE = { LI_RATE_LIMIT: '5/min', LI_QUEUE_TIMEOUT: '1s' };
 /** Pacing that uses Redis for every request and holds none back. */
 export const AMPLE = { LI_RATE_LIMIT: '1000/s' };
@@ -27,7 +27,7 @@ export async function startReplicas(urls, env, upstream) {
   return { api, replicas };
 }
 
-/** What the API sees of replicas that each try to use up a budget of five. */
+/** What the API sees of replicas that each try to use up a rate limit of five. */
 export async function usageOf(urls, env) {
   const { api, replicas } = await startReplicas(urls, { ...FIVE_A_MINUTE, ...env });
   return spend(api, replicas);
