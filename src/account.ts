@@ -18,6 +18,7 @@ import { TokenEvents } from './telemetry/token-events.ts';
 import type { AccountSpans } from './telemetry/tracing/account-spans.ts';
 import { TokenEndpoint } from './token/endpoint.ts';
 import type { Renewal, TokenManager } from './token/manager.ts';
+import { TokenFailure } from './token/token.ts';
 import { TokenFile } from './token/token-file.ts';
 import type { Destinations } from './upstream/destinations.ts';
 import { type Cancel, type Clock, every } from './util/clock.ts';
@@ -79,20 +80,32 @@ export class Account {
     const onRenewal = (subsite: string, renewal: Renewal): void => {
       this.#tokenFile?.sync();
       tokenEvents.renewal(subsite, renewal);
+      if (!(renewal.result instanceof TokenFailure)) events.outcomes.tokenObtained();
     };
     // Each subsite has one connection to itself, so that its token call never waits behind requests.
     const reserved = destinations.token.agent === api.agent ? settings.subsite.length : 0;
     const connections = this.#divideConnections();
     const vendor = this.#connectToVendor(tokenEvents);
     const client = new ApiClient({ ...deps, vendor, connections: connections.api - reserved, onRenewal });
-    const { subsites, health, speed, queue } = client;
+    const { subsites, health, speed, quota, queue } = client;
     api.agent.connector.on('stalled', (diagnosis) => health.failed({ kind: 'not sent', diagnosis }));
     this.#client = client;
     this.#tokenFile = subsites[0] && this.#createTokenFile(subsites[0].tokenManager);
     this.createServer = proxyServers(createProxyApp(deps, client), deps, connections.app);
 
     const gauges = { inFlight, pool: api.agent, memoryUsed: memory.used };
-    this.view = { settings, clock, subsites, renewals: tokenEvents.recent, health, speed, queue, events, ...gauges };
+    this.view = {
+      settings,
+      clock,
+      subsites,
+      renewals: tokenEvents.recent,
+      health,
+      speed,
+      quota,
+      queue,
+      events,
+      ...gauges,
+    };
   }
 
   start(): void {

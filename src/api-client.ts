@@ -12,6 +12,7 @@ import { ApiHealth } from './retry/api-health.ts';
 import { RetryBudget } from './retry/retry-budget.ts';
 import { TokenValidity } from './retry/token-validity.ts';
 import { ApiSpeed } from './telemetry/api-speed.ts';
+import { ObservedQuota } from './telemetry/observed-quota.ts';
 import type { RequestRecord, Spans } from './telemetry/request-record.ts';
 import { TokenCache } from './token/cache.ts';
 import { type Renewal, TokenManager } from './token/manager.ts';
@@ -46,6 +47,7 @@ export class ApiClient {
   readonly queue: RequestQueue;
   readonly health: ApiHealth;
   readonly speed: ApiSpeed;
+  readonly quota: ObservedQuota;
   readonly retryBudget = new RetryBudget();
   /** The default subsite's comes first. */
   readonly subsites: TokenValidity[];
@@ -64,7 +66,8 @@ export class ApiClient {
     this.health = new ApiHealth(settings.retryTimeout, clock, events);
 
     const watchdog = new Watchdog(Math.min(settings.upstreamTimeout, limits.appStall));
-    const attemptDeps = { settings, limits, api, watchdog, memory, clock };
+    this.quota = new ObservedQuota(settings);
+    const attemptDeps = { settings, limits, api, quota: this.quota, watchdog, memory, clock };
     const startAttempt: StartAttempt = (outgoing, permit, options) =>
       new Attempt(outgoing, permit, options, attemptDeps);
     this.speed = new ApiSpeed(watchdog, clock);

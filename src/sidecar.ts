@@ -53,11 +53,13 @@ export async function startSidecar(
     accounts.push(new Account(account, { ...dependencies, destinations, redis, spans, share, pressure, descriptors }));
   }
   let isStopping = false;
+  const proxies: Listener[] = [];
   const view: SidecarView = {
     clock,
     startedAt: clock.now(),
     redis: redis?.link,
     accounts: accounts.map((account) => account.view),
+    proxies,
     get isStopping() {
       return isStopping;
     },
@@ -71,7 +73,6 @@ export async function startSidecar(
   const createAdminServer = (): Server => adminLimit.watch(createServer(adminApp));
 
   // The ports come first: a sidecar that cannot run must not log in, which might cancel a running one's token.
-  const proxies: Listener[] = [];
   let admin: Listener;
   try {
     for (const { createServer, settings: own } of accounts) {

@@ -1,6 +1,7 @@
+import type { RecentFailure } from '../telemetry/request-outcomes.ts';
 import { outcomeOf } from '../telemetry/token-events.ts';
 import { TokenFailure } from '../token/token.ts';
-import { formatDuration } from '../util/duration.ts';
+import { formatExactly } from '../util/duration.ts';
 import { basePathOf } from '../util/hosts.ts';
 import type { AccountView, SubsiteView } from './view.ts';
 
@@ -8,19 +9,22 @@ export type AccountStatus = ReturnType<typeof accountStatus>;
 export type ApiStatus = ReturnType<typeof apiStatus>;
 export type PacingStatus = NonNullable<ReturnType<typeof pacingStatus>>;
 export type TokenStatus = ReturnType<typeof tokenStatus>;
+export type FailureStatus = ReturnType<typeof failureStatus>;
 export type CallStatus = ReturnType<typeof callStatus>;
 
 export const iso = (wall: number): string => new Date(wall).toISOString();
 
 /** One account's share of `/status`. `toWall` turns a time on the monotonic clock into one on the wall clock. */
-export function accountStatus(account: AccountView, toWall: number) {
+export function accountStatus(account: AccountView, url: string | undefined, toWall: number) {
   const { settings, subsites, renewals, pool, queue, inFlight } = account;
-  const { problems, totals } = account.events;
+  const { problems, totals, outcomes } = account.events;
   const id = settings.clientId.current.reveal();
   return {
     name: settings.name,
     clientId: `${id.length > 4 ? id[0] : ''}…${/.(@[^@]*)$/.exec(id)?.[1] ?? ''}`,
     upstream: settings.upstreamUrl.origin + basePathOf(settings.upstreamUrl),
+    /** Where its apps call the sidecar. */
+    listen: url ?? null,
     readOnly: settings.readOnly,
     priority: settings.priority,
     tokens: subsites.map((validity) => tokenStatus(validity, toWall)),
@@ -29,7 +33,12 @@ export function accountStatus(account: AccountView, toWall: number) {
     pacing: pacingStatus(account, toWall),
     connections: { open: pool.open, limit: settings.maxConnections, waiting: queue.waiting.forConnection },
     /** Apart from `inFlight`, these count from the start of the process. */
-    requests: { inFlight: inFlight.count, ...totals },
+    requests: { inFlight: inFlight.count, ...outcomes.totals, ...totals },
+    /** The last request that counted was a failure. */
+    lastRequestFailed: outcomes.lastFailure !== undefined,
+    /** Newest first. */
+    recentFailures: outcomes.recentFailures.map((failure) => failureStatus(failure, toWall)),
+    observedQuota: quotaStatus(account, toWall),
     /** The last of each of the sidecar's own errors, newest first. */
     lastErrors: [...problems]
       .sort(([, a], [, b]) => b.at - a.at)
@@ -57,6 +66,19 @@ function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: 
   };
 }
 
+function failureStatus(failure: RecentFailure, toWall: number) {
+  const { at, method, route, status, attempts } = failure;
+  const { code = null, fault = null, requestId = null, traceId = null, errorId = null } = failure;
+  return { at: iso(at + toWall), method, route, status, code, fault, attempts, requestId, traceId, errorId };
+}
+
+/** What this replica was served before the API's latest run of 429s. Null when there has been none. */
+function quotaStatus({ quota: { latest } }: AccountView, toWall: number) {
+  if (!latest) return null;
+  const { startedAt, inSecond, inMinute, announced } = latest;
+  return { at: iso(startedAt + toWall), servedInSecond: inSecond, servedInMinute: inMinute, announced };
+}
+
 /** Null without a rate limit. */
 function pacingStatus({ queue, clock }: AccountView, toWall: number) {
   const { limiter, waiting, lastWait } = queue;
@@ -69,11 +91,13 @@ function pacingStatus({ queue, clock }: AccountView, toWall: number) {
     free: Math.max(0, count - used),
   }));
   const limits = quotas.map(({ limit, periodSeconds }) => ({ limit, periodSeconds }));
-  if (!limiter || !limits[0]) return null;
+  if (!limiter) return null;
   const pauses = limiter.pauses.filter(({ until }) => until > clock.now()).sort((a, b) => b.until - a.until);
   return {
-    /** The first of `limits`. */
-    ...limits[0],
+    /** The first of `limits`. Null with `auto`, which has none. */
+    ...(limits[0] ?? { limit: null, periodSeconds: null }),
+    /** The pace that `auto` has found for background calls. Null with a number. */
+    backgroundPerMinute: limiter.adaptivePace ? Math.round(600 * limiter.adaptivePace) / 10 : null,
     limits,
     /** Each limit with the calls that count against it now. */
     quotas,
@@ -114,6 +138,6 @@ function callStatus(renewal: AccountView['renewals'][number]) {
     /** Another replica made the call. */
     adopted: result.adopted === true,
     milliseconds: Math.round(duration),
-    detail: result instanceof TokenFailure ? result.message : `A token for ${formatDuration(result.lifetime)}.`,
+    detail: result instanceof TokenFailure ? result.message : `A token for ${formatExactly(result.lifetime)}.`,
   };
 }

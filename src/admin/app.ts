@@ -38,9 +38,9 @@ export function createAdminApp(view: SidecarView, metrics: Metrics, quit: (() =>
     .get('/status', (_req, res) => {
       res.json(statusOf(view));
     })
-    .get('/', async (_req, res) => {
+    .get('/', async (req, res) => {
       const { renderPage } = await import('./page.ts');
-      res.send(renderPage(statusOf(view)));
+      res.send(renderPage(statusOf(view), req.query.refresh !== 'off'));
     })
     .post('/quitquitquit', (req, res) => {
       if (!quit) return say(res, 403, 'The sidecar was not started with LI_QUITQUITQUIT=true.');

@@ -1,19 +1,30 @@
 import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
 import { formatDuration } from '../util/duration.ts';
-import type { PROBLEMS } from '../util/problem.ts';
-import { type AccountFinding, type Finding, PARTS, SEVERITIES } from './finding.ts';
-import { pauseFindings, rateLimitedFindings, waitFindings } from './queue-findings.ts';
-import type { AccountView, SidecarView, SubsiteView } from './view.ts';
+import type { ProblemCode } from '../util/problem.ts';
+import { type AccountFinding, type Finding, isOnTheWay, PARTS, SEVERITIES } from './finding.ts';
+import {
+  abandonedFindings,
+  pauseFindings,
+  quotaFindings,
+  rateLimitedFindings,
+  throttling,
+  waitFindings,
+} from './queue-findings.ts';
+import { routeFindings } from './route-findings.ts';
+import { refusalFindings, tokenFindings } from './token-findings.ts';
+import type { AccountView, SidecarView } from './view.ts';
 
 /** The sidecar's own errors that neither a token manager nor the API's record accounts for. */
-const OWN_ERRORS: Partial<Record<keyof typeof PROBLEMS, Omit<AccountFinding, 'cause' | 'since'>>> = {
+const OWN_ERRORS: Partial<Record<ProblemCode, Omit<AccountFinding, 'cause' | 'since'>>> = {
   overloaded: {
+    topic: 'overloaded',
     part: 'sidecar',
     severity: 'degraded',
     what: 'The sidecar has been overloaded and turning requests away',
     advice: 'Send fewer at once, or look at why responses are slow.',
   },
   internal_error: {
+    topic: 'internal_error',
     part: 'sidecar',
     severity: 'degraded',
     what: 'The sidecar has been failing requests by a fault of its own',
@@ -32,51 +43,60 @@ function appError(what: string): Omit<AccountFinding, 'cause' | 'since'> {
 
 /** All that is wrong, worst first. It only words what the other parts have concluded, so the page and the metrics agree. */
 export function findingsOf(view: SidecarView): Finding[] {
-  const now = view.clock.now();
   const ofAccount = (account: AccountView): Finding[] =>
-    [
-      ...pauseFindings(account, now),
-      ...apiFindings(account, now),
-      ...refusalFindings(account, now),
-      ...speedFindings(account),
-      ...account.subsites.flatMap((validity, index) => tokenFindings(validity, index === 0, view.startedAt, now)),
-      ...memoryFindings(account, now),
-      ...errorFindings(account, now),
-      ...rateLimitedFindings(account, now),
-      ...leakFindings(account, now),
-      ...waitFindings(account, now),
-    ].map((finding) => ({ account: account.settings.name, affectsApp: false, ...finding }));
+    oncePerTopic(accountFindings(account, view)).map(({ topic: _topic, ...finding }) => ({
+      account: account.settings.name,
+      affectsApp: false,
+      ...finding,
+    }));
   return [...view.accounts.flatMap(ofAccount), ...fileFindings(view), ...redisFindings(view)].sort(
-    (a, b) =>
-      SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity) || PARTS.indexOf(a.part) - PARTS.indexOf(b.part),
+    (a, b) => rankOf(a) - rankOf(b) || PARTS.indexOf(a.part) - PARTS.indexOf(b.part),
   );
 }
 
-function apiFindings({ health }: AccountView, now: number): AccountFinding[] {
-  const { state, diagnosis, failingSince, failedAt } = health;
+/** By source. Of two sources that have equally bad news on one topic, the earlier one says it better. */
+function accountFindings(account: AccountView, view: SidecarView): AccountFinding[][] {
+  const now = view.clock.now();
+  const api = apiFindings(account, now);
+  return [
+    [...pauseFindings(account, now), ...rateLimitedFindings(account, now)],
+    [...api.filter(({ affectsApp }) => affectsApp), ...refusalFindings(account, now)],
+    tokenFindings(account, view, now),
+    [...memoryFindings(account, now), ...errorFindings(account, now)],
+    routeFindings(account),
+    api.filter(({ affectsApp }) => !affectsApp),
+    [...speedFindings(account), ...quotaFindings(account, now), ...leakFindings(account, now)],
+    [...abandonedFindings(account, now), ...waitFindings(account, now)],
+  ];
+}
+
+const rankOf = ({ severity }: Pick<Finding, 'severity'>): number => SEVERITIES.indexOf(severity);
+
+/** One cause shows in several sources, such as an outage in the API's health and on every route. */
+function oncePerTopic(sources: AccountFinding[][]): AccountFinding[] {
+  const all = sources.flatMap((findings, source) => findings.map((finding) => ({ finding, source })));
+  const bestFirst = all.toSorted((a, b) => rankOf(a.finding) - rankOf(b.finding));
+  const bestSourceOn = (topic: unknown): unknown => bestFirst.find(({ finding }) => finding.topic === topic)?.source;
+  return all.flatMap(({ finding, source }) =>
+    !finding.topic || bestSourceOn(finding.topic) === source ? finding : [],
+  );
+}
+
+function apiFindings(account: AccountView, now: number): AccountFinding[] {
+  const { state, diagnosis, failingSince, failedAt } = account.health;
   if (!diagnosis) return [];
-  const { cause, advice } = diagnosis;
+  const { cause, advice } = diagnosis.isThrottling ? throttling(account) : diagnosis;
   // A sidecar without a file descriptor fails its calls through no fault of the vendor's.
   const isOurs = 'type' in diagnosis && diagnosis.type === 'proxy_internal_error';
   const part = diagnosis.isRefusal ? 'credentials' : isOurs ? 'sidecar' : 'vendor';
-  const facts = { part, since: failingSince ?? failedAt, cause, advice } as const;
+  const topic = diagnosis.isThrottling ? 'throttled' : 'api';
+  const facts = { part, topic, since: failingSince ?? failedAt, cause, advice } as const;
   if (state === 'failing') {
     const what = isOnTheWay(diagnosis) ? 'The API has been out of reach' : 'The API has been failing most requests';
     return [{ ...facts, severity: 'degraded', affectsApp: true, what }];
   }
   const isLingering = failingSince !== undefined && now - failedAt < STANDS_FOR;
   return isLingering ? [{ ...facts, severity: 'notice', what: 'Some calls to the API have failed' }] : [];
-}
-
-/** While the API serves one subsite, it is not failing, although it may refuse every token of another. */
-function refusalFindings({ health, subsites }: AccountView, now: number): AccountFinding[] {
-  return subsites.flatMap(({ tokenManager, allTokensRefused: refusal }) => {
-    if (!refusal || now - refusal.refusedAt > STANDS_FOR || tokenManager.failure || health.state === 'failing')
-      return [];
-    const what = `The API has been refusing every token for subsite ${tokenManager.subsite}`;
-    const [cause, advice] = ['The test call is refused too.', 'Check that the subscription covers that subsite.'];
-    return [{ part: 'credentials', severity: 'degraded', affectsApp: true, what, since: refusal.since, cause, advice }];
-  });
 }
 
 function speedFindings({ health, speed: { latest } }: AccountView): AccountFinding[] {
@@ -86,53 +106,6 @@ function speedFindings({ health, speed: { latest } }: AccountView): AccountFindi
     'That is the time from sending a request to the start of its response, without any wait in the sidecar.';
   const advice = 'If it lasts, and simple searches are slow too, tell Legal Intelligence.';
   return [{ part: 'vendor', severity: 'notice', what, since: undefined, cause, advice }];
-}
-
-function tokenFindings(
-  { tokenManager, tokenState }: SubsiteView,
-  isDefault: boolean,
-  startedAt: number,
-  now: number,
-): AccountFinding[] {
-  const { subsite, failure, usableUntil = startedAt } = tokenManager;
-  const affectsApp = tokenState !== 'valid';
-  const severity = isDefault && affectsApp ? 'down' : 'degraded';
-  if (!failure) {
-    const cause = 'The token call is under way.';
-    const advice = 'Wait for the token call, which ends within LI_TOKEN_TIMEOUT.';
-    if (!affectsApp) {
-      const what = `Subsite ${subsite} still uses the token of the previous client id`;
-      return tokenManager.usesPreviousClient
-        ? [{ part: 'credentials', severity: 'notice', what, since: undefined, cause, advice }]
-        : [];
-    }
-    const what = `Subsite ${subsite} has been waiting for a token`;
-    const since = Math.min(now, usableUntil);
-    return [{ part: 'vendor', severity, affectsApp, what, since, cause, advice }];
-  }
-  const facts = {
-    severity,
-    affectsApp,
-    since: now - tokenManager.failingFor,
-    cause: failure.message,
-    advice: failure.advice,
-  } as const;
-  const inHand = {
-    valid: tokenManager.usesPreviousClient ? 'still uses the token of the previous client id' : 'is on its last token',
-    refused: 'has only a token that the API refuses',
-    none: 'has no token',
-  };
-  const stakes = `Subsite ${subsite} ${inHand[tokenState]}`;
-  if (failure.rejected) {
-    return [{ ...facts, part: 'credentials', what: `${stakes}, as the vendor has been rejecting the credentials` }];
-  }
-  const how = isOnTheWay(failure) ? 'out of reach' : 'failing';
-  return [{ ...facts, part: 'vendor', what: `${stakes}, as the token endpoint has been ${how}` }];
-}
-
-/** The call failed before it reached the vendor's server, so the network may be at fault as well. */
-function isOnTheWay(failure: object): boolean {
-  return 'step' in failure && failure.step !== 'answer';
 }
 
 function errorFindings({ events }: AccountView, now: number): AccountFinding[] {

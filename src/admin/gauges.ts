@@ -1,3 +1,4 @@
+import { ROUTES } from '../queue/permit-request.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import type { AccountView, SidecarView } from './view.ts';
 
@@ -22,6 +23,8 @@ function readAccountGauges(view: AccountView, metrics: Metrics): void {
   metrics.waiting.set({ account }, waiting.forConnection);
   metrics.waitingForMemory.set({ account }, 0);
   metrics.apiFailing.set({ account }, Number(health.state === 'failing'));
+  for (const route of ROUTES)
+    metrics.routeFailing.set({ account, route }, Number(view.events.outcomes.routes.get(route)?.isDegraded ?? false));
   metrics.apiServedAt.set({ account }, unixTime(health.servedAt));
   metrics.apiResponse.set({ account }, Math.round(speed.latest?.p75 ?? 0) / 1000);
   metrics.apiSlow.set({ account }, Number(speed.latest?.isSlow ?? false));

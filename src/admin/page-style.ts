@@ -16,7 +16,7 @@ h1 { font-size: 1.9rem; color: var(--tone) }
 header.down { --tone: #fff; background: #b3202a; color: #fff }
 h1::before { content: ""; display: inline-block; width: .65em; height: .65em; margin-right: .4em; border-radius: 50%;
   background: var(--tone) }
-.host { font-size: .875rem }
+.host, .drawn { font-size: .875rem }
 .summary { margin: .25rem 0; font-size: 1.15rem }
 .parts { display: flex; flex-wrap: wrap; gap: .5rem; margin: .75rem 0; padding: 0; list-style: none }
 .parts li { flex: 1 0 6rem; padding: .45rem .75rem; border-radius: .6rem; border: 1px solid var(--line) }
@@ -30,6 +30,8 @@ h3 { font-size: 1rem; margin-top: 1.25rem }
 a { color: inherit }
 section { margin: 1.25rem 0; padding: 1rem 1.25rem; background: var(--card); border: 1px solid var(--line);
   border-radius: .6rem }
+section.notice, section.degraded, section.down { border-color: var(--tone); border-left-width: 6px }
+section.notice h2, section.degraded h2, section.down h2 { color: var(--tone) }
 .healthy, .success, .ok { --tone: var(--good) }
 .unknown, .off { --tone: var(--dim) }
 .degraded, .stopping, .failed, .notice { --tone: var(--warn) }
@@ -50,12 +52,16 @@ section { margin: 1.25rem 0; padding: 1rem 1.25rem; background: var(--card); bor
 .error p + p { margin-top: .35rem }
 table { width: 100%; border-collapse: collapse; font-size: .875rem }
 th, td { padding: .3rem .9rem .3rem 0; text-align: left; vertical-align: top; white-space: nowrap }
+code { font-size: .8125rem; user-select: all }
+.unit { display: none }
 td { border-top: 1px solid var(--line) }
 td b, dd b, .parts b { color: var(--tone) }
+td.subsite { min-width: 4rem; white-space: normal }
 td:last-child { width: 100%; padding-right: 0; white-space: normal }
 @media (max-width: 42rem) {
   thead { display: none }
   tr { display: flex; flex-wrap: wrap; gap: 0 .7rem; padding: .4rem 0; border-top: 1px solid var(--line) }
-  td { padding: 0; border: 0 }
+  td { min-width: 0; padding: 0; border: 0; white-space: normal }
+  .unit { display: inline }
 }
 </style>`;

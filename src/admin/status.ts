@@ -22,8 +22,10 @@ export function statusOf(view: SidecarView) {
   }));
   const health = healthOf(view, findings);
   const time = iso(clock.wall());
-  const accounts = view.accounts.map((account) => accountStatus(account, toWall));
-  const isServing = accounts.some(({ api }) => api.state === 'ok' && api.overdue === 0);
+  const accounts = view.accounts.map((account, index) => accountStatus(account, view.proxies[index]?.url, toWall));
+  const isServing = accounts.some(
+    ({ api, lastRequestFailed }) => api.state === 'ok' && api.overdue === 0 && !lastRequestFailed,
+  );
   return {
     health,
     summary: summaryOf({ health, findings, accounts, time }),
@@ -52,7 +54,7 @@ function partsOf({ accounts, redis }: SidecarView, findings: FindingStatus[], is
   const stateOf = (part: Part, isSeen: boolean): PartState =>
     findings.find((finding) => finding.part === part)?.severity ?? (isSeen ? 'ok' : 'unknown');
   const hasBeenCalled = accounts.some(
-    ({ events: { totals }, inFlight }) => inFlight.count + totals.forwarded + totals.localLogins > 0,
+    ({ events: { totals, outcomes }, inFlight }) => inFlight.count + outcomes.totals.received + totals.localLogins > 0,
   );
   const areAccepted = accounts.every(({ subsites }) =>
     subsites.every(({ tokenManager }) => tokenManager.hasHadToken && !tokenManager.wasRejected),

@@ -1,6 +1,7 @@
 import { formatDuration } from '../util/duration.ts';
 import type { AccountStatus, ApiStatus } from './account-status.ts';
 import { type Finding, requestsAre } from './finding.ts';
+import { nameOf } from './route-findings.ts';
 
 export type FindingStatus = Omit<Finding, 'since'> & { since: string | null };
 
@@ -23,6 +24,11 @@ export function summaryOf(status: Facts): string {
   if (kept) {
     const waiting = `${requestsAre(kept.api.overdue)} in flight${whose(kept)}`;
     return `Every token is valid, but ${waiting}, and the API may be slow: ${lastSeen(kept.api, time)}.`;
+  }
+  const failed = accounts.find(({ lastRequestFailed }) => lastRequestFailed);
+  const [last] = failed?.recentFailures ?? [];
+  if (failed && last) {
+    return `Every token is valid, but the last request${whose(failed)} failed (${nameOf(last)}), at ${timeAndAge(last.at, time)}.`;
   }
   const unseen = accounts.find(({ api }) => api.state === 'unknown');
   if (!unseen) return 'Nothing is wrong: every token is valid, and the API is serving requests.';

@@ -4,8 +4,10 @@ import type { RateLimiter } from '../queue/rate-limiter.ts';
 import type { RequestQueue } from '../queue/request-queue.ts';
 import type { RedisLink } from '../redis/link.ts';
 import type { ApiHealth } from '../retry/api-health.ts';
+import type { ForcedRenewals } from '../retry/forced-renewals.ts';
 import type { TokenValidity } from '../retry/token-validity.ts';
 import type { ApiSpeed } from '../telemetry/api-speed.ts';
+import type { ObservedQuota } from '../telemetry/observed-quota.ts';
 import type { RequestEvents } from '../telemetry/request-events.ts';
 import type { Renewal, TokenManager } from '../token/manager.ts';
 import type { Clock } from '../util/clock.ts';
@@ -24,6 +26,8 @@ export interface SidecarView {
   readonly redis: Facts<RedisLink> | undefined;
   readonly files: readonly FileState[];
   readonly accounts: readonly AccountView[];
+  /** Where each of them listens. */
+  readonly proxies: readonly { url: string }[];
 }
 
 export interface AccountView {
@@ -35,6 +39,7 @@ export interface AccountView {
   readonly renewals: readonly (Renewal & { subsite: string; at: number })[];
   readonly health: Facts<ApiHealth>;
   readonly speed: Facts<ApiSpeed>;
+  readonly quota: Facts<ObservedQuota>;
   readonly queue: Omit<Facts<RequestQueue, 'shortenedFor'>, 'limiter'> & {
     readonly limiter: Facts<RateLimiter> | undefined;
   };
@@ -46,4 +51,5 @@ export interface AccountView {
 
 export interface SubsiteView extends Readonly<Pick<TokenValidity, 'tokenState' | 'allTokensRefused'>> {
   readonly tokenManager: Facts<TokenManager, 'current'>;
+  readonly renewals: Facts<ForcedRenewals>;
 }

@@ -4,17 +4,20 @@ import type { AccountSettings } from '../config/settings.ts';
 import { refusesToken } from '../proxy/forward/attempt.ts';
 import { injectBearer } from '../proxy/forward/inject-bearer.ts';
 import { ownGet } from '../proxy/forward/own-request.ts';
-import { errorIdOf } from '../token/error-id.ts';
+import { routeOf } from '../proxy/route.ts';
+import { adviceOn } from '../retry/outcome.ts';
+import { limitHeaders } from '../telemetry/observed-quota.ts';
+import { errorIdOf, secretsOf } from '../token/error-id.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { describeFault } from '../upstream/network-fault.ts';
-import { VENDORS_FAULT } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import { basePathOf } from '../util/hosts.ts';
 import { readBody } from '../util/read-body.ts';
+import { quoteResponse } from './check-quote.ts';
 import type { Report, StepResult } from './check-report.ts';
 
-/** Enough to see that a response flows. Of what it says, only a failure's ErrorId is shown. */
+/** Enough to see that a response flows. */
 const MAX_READ = 1024 * 1024;
 const OTHER_PATH = 'If another path works, set LI_TEST_PATH to that: this one cannot show whether a token is good.';
 
@@ -26,7 +29,7 @@ interface ApiCall {
   path: string;
 }
 
-type Verdict = Pick<StepResult, 'outcome' | 'status' | 'detail' | 'advice'>;
+type Verdict = Pick<StepResult, 'outcome' | 'status' | 'detail' | 'advice' | 'message' | 'location' | 'headers'>;
 
 /** Makes exactly one read-only call to the API, and reports what came back. */
 export async function checkApi(apiCall: ApiCall, report: Report): Promise<void> {
@@ -57,11 +60,15 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
     const body = await readBody(response, MAX_READ);
     const status = response.statusCode ?? 0;
     const took = formatDuration(performance.now() - startedAt);
-    const [outcome, meaning, advice] = classify(status, response, settings);
+    const [outcome, meaning, advice] = classify(status, response, apiCall);
     const errorId = status >= 400 ? errorIdOf(body, response.headers, apiCall) : '';
     const detail = `It answered ${status}${errorId && ` (${errorId})`} in ${took}${meaning}.`;
     const isUselessPath = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
-    return { outcome, status, detail, advice: isUselessPath ? `${advice} ${OTHER_PATH}` : advice };
+    const secrets = secretsOf(apiCall, ...path.split('?').slice(1).filter(Boolean));
+    const { headers } = response;
+    // The body of a success is confidential, but the limit that it announces is worth knowing.
+    const said = outcome === 'ok' ? { headers: limitHeaders(headers, secrets) } : quoteResponse(headers, body, secrets);
+    return { outcome, status, detail, ...said, advice: isUselessPath ? `${advice} ${OTHER_PATH}` : advice };
   } catch (error) {
     if (signal.aborted) {
       const detail = `${url.host} gave no whole response within ${formatDuration(settings.upstreamTimeout)}.`;
@@ -78,17 +85,26 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
 function classify(
   status: number,
   { headers }: IncomingMessage,
-  { renewOn }: AccountSettings,
+  { settings, path }: ApiCall,
 ): [outcome: Verdict['outcome'], meaning: string, advice?: string] {
-  if (refusesToken(status, headers, renewOn)) {
+  if (refusesToken(status, headers, settings.renewOn)) {
     const advice =
       'This path may be outside your subscription: try another with --path. If all fail, check LI_SUBSITE, and that LI_UPSTREAM_URL and LI_TOKEN_URL belong together.';
     return ['failed', ', which refuses the token that was just issued', advice];
   }
-  if (status >= 500) return ['failed', '', VENDORS_FAULT];
+  // Elsewhere, a 403 may be about one document.
+  const mustWork = path === settings.testPath || routeOf({ method: 'GET', url: path }, settings) === '/search';
+  if (status >= 500 || (status === 403 && mustWork)) return ['failed', '', adviceOn(status)];
   if (status === 429)
     return ['warning', '', 'The account is over its rate limit. LI_RATE_LIMIT keeps the sidecar under it.'];
   const unproven = 'That does not show whether the token works. Choose a path that your app uses with --path.';
-  if (status >= 300) return ['warning', '', unproven];
+  if (status >= 400) return ['warning', '', unproven];
+  if (status >= 300) {
+    return [
+      'warning',
+      '',
+      `${unproven} If it leads to a login page only once a token is dead, add ${status} to LI_RENEW_ON.`,
+    ];
+  }
   return /html/i.test(headers['content-type'] ?? '') ? ['warning', ' with a web page', unproven] : ['ok', ''];
 }

@@ -12,6 +12,10 @@ export interface StepResult {
   status?: number;
   lifetimeSeconds?: number;
   detail?: string;
+  /** The vendor's own words, where a redirect leads, and the headers that tell who answered. */
+  message?: string;
+  location?: string;
+  headers?: Record<string, string>;
   advice?: string;
   problems?: string[];
 }
@@ -19,9 +23,11 @@ export interface StepResult {
 /** Collects the steps. For people it prints each as it ends; for programs, one document after the last. */
 export class Report {
   readonly #asJson: boolean;
+  readonly #isStrict: boolean;
   readonly #steps: StepResult[] = [];
 
-  constructor(asJson: boolean) {
+  constructor(asJson: boolean, isStrict: boolean) {
+    this.#isStrict = isStrict;
     this.#asJson = asJson;
   }
 
@@ -32,10 +38,12 @@ export class Report {
 
   /** `text` is the step's line for people. */
   add(result: StepResult, text = [result.step, result.detail].filter(Boolean).join(': ')): void {
-    const { outcome, advice } = result;
+    const { outcome, message, location, headers = {}, advice } = result;
     this.#steps.push({ ...result, durationMs: Number(result.durationMs.toFixed(1)) });
     this.say(`${(outcome === 'failed' ? 'FAILED' : outcome).padEnd(8)}${text}`);
-    if (advice) this.say(`${' '.repeat(8)}${advice}`);
+    const quoted = Object.entries({ 'It says': message, 'It redirects to': location, ...headers });
+    const lines = [advice, ...quoted.map(([name, value]) => value && `${name}: ${value}`)];
+    for (const line of lines.filter(Boolean)) this.say(`${' '.repeat(8)}${line}`);
   }
 
   /** A step whose detail is its whole line for people. */
@@ -43,9 +51,9 @@ export class Report {
     this.add({ step, outcome, durationMs: 0, ...more, detail }, detail);
   }
 
-  /** True when no step failed. */
+  /** True when no step failed and, if strict, none gave a warning. */
   finish(): boolean {
-    const ok = this.#steps.every(({ outcome }) => outcome !== 'failed');
+    const ok = this.#steps.every(({ outcome }) => outcome === 'ok' || (outcome === 'warning' && !this.#isStrict));
     if (this.#asJson) console.log(JSON.stringify({ ok, version: VERSION, steps: this.#steps }, undefined, 2));
     return ok;
   }

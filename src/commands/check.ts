@@ -21,7 +21,7 @@ export async function run(args: string[], env: Environment): Promise<number> {
   const settings = await readSettings(flags, env, problems);
   const tracing = await loadTracing(settings, env);
 
-  const report = new Report(asJson);
+  const report = new Report(asJson, own.strict === true);
   const errors = problems.errors.size > 0 ? [...problems.errors] : undefined;
   const durationMs = performance.now() - startedAt;
   report.add({ step: 'settings', outcome: errors ? 'failed' : 'ok', durationMs, problems: errors });

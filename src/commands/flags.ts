@@ -3,6 +3,8 @@ import * as parse from '../config/parsers.ts';
 import { ConfigProblems } from '../config/problems.ts';
 import { attempt, byDefault } from '../config/resolve.ts';
 import { flagOf } from '../config/table.ts';
+import { QUIRK_NAMES } from '../simulator/quirks.ts';
+import { LIMIT_KINDS } from '../simulator/quota.ts';
 
 /** The flags that belong to one command and are no settings. A bad value of a secret one is not quoted. */
 export type OwnFlags = Record<string, { parse(text: string): unknown; help: string; default?: string; secret?: true }>;
@@ -13,6 +15,7 @@ export const CHECK_FLAGS = {
     parse: parse.requestPath,
     help: 'What to GET from the API in place of LI_TEST_PATH, as an app would ask it of the sidecar.',
   },
+  strict: { parse: parse.boolean, help: 'Exits with 1 after a warning too.' },
   json: { parse: parse.boolean, help: 'Prints one JSON document with each step, its time and its outcome.' },
 } satisfies OwnFlags;
 
@@ -37,6 +40,10 @@ export const DEMO_FLAGS = {
   duration: { parse: parse.positiveDuration, default: '45s', help: 'How long to search through the storm.' },
 } satisfies OwnFlags;
 
+const count = (text: string): number =>
+  /^[1-9]\d{0,5}$/.test(text) ? Number(text) : parse.expected('a whole number, such as 10');
+const errorStatus = (text: string): number =>
+  /^[45]\d\d$/.test(text) ? Number(text) : parse.expected('a status from 400 to 599');
 const inSeconds = (text: string): number => parse.duration(text) / 1000;
 
 /** Apart from `listen` and `storm`, the keys are those of the simulator's `Behaviour`, which has their defaults. */
@@ -53,17 +60,30 @@ export const SIMULATOR_FLAGS = {
   apiDelay: { parse: inSeconds, help: 'How long an API call takes.' },
   pieceDelay: { parse: inSeconds, help: 'Sends each response chunked, in three pieces that are this far apart.' },
   cancelOld: { parse: parse.boolean, help: 'Each new token cancels the one before it.' },
+  quirk: { parse: parse.oneOf(QUIRK_NAMES), help: `Plays a vendor that surprises: ${QUIRK_NAMES.join(', ')}.` },
+  errorShare: { parse: parse.share, help: 'The share of API calls that fail, such as 10%.' },
+  errorStatus: { parse: errorStatus, help: 'The status that those get, in place of 502.' },
   closedShare: { parse: parse.share, help: 'The share of documents that answer 401 to every token, such as 30%.' },
   endless: { parse: parse.boolean, help: 'Any id gives a document, so that a crawler does not run out.' },
   blocked: { parse: parse.boolean, help: 'Answers every API call with 403, as a firewall does.' },
   rateLimit: {
     parse(text) {
-      const [rate, second] = parse.rates(text) ?? [];
-      if (second) parse.expected('one limit, such as 100/min');
+      const rates = parse.rates(text);
+      const [rate] = rates ?? [];
+      if (rates && rates.length !== 1) parse.expected('one limit, such as 100/min');
       return rate ? { requests: rate.count, seconds: rate.window / 1000 } : null;
     },
     help: 'Answers 429 beyond this rate, such as 100/min.',
   },
+  limitKind: {
+    parse: parse.oneOf([...LIMIT_KINDS]),
+    help: 'How it counts that rate: sliding (the default), fixed or bucket.',
+  },
+  burst: { parse: count, help: 'The most calls that the bucket saves up, in place of 10.' },
+  maxConcurrent: { parse: count, help: 'Answers 429 beyond this many calls at once.' },
+  retryAfter: { parse: parse.boolean, help: 'With false, a 429 has no Retry-After.' },
+  limitStatus: { parse: errorStatus, help: 'Answers this in place of 429, such as 503.' },
+  announceLimit: { parse: parse.boolean, help: 'Names the rate in a RateLimit-Policy header.' },
   ...STORM_FLAGS,
 } satisfies OwnFlags;
 

@@ -29,7 +29,7 @@ export const COMMANDS: Command[] = [
   {
     name: 'check',
     help: 'Fetches a token, calls the API once, and says which step failed.',
-    more: `It exits with 1 if there is no token, or if the API cannot be reached, fails or refuses the token. ${AS_SERVE}`,
+    more: `It exits with 1 if there is no token, or if the API cannot be reached, fails, blocks the call or refuses the token. ${AS_SERVE}`,
     flags: CHECK_FLAGS,
     settings: ['config'],
     example: 'check --path /documents/1001 --json',

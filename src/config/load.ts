@@ -9,7 +9,7 @@ import { Invalid } from './parsers.ts';
 import { refuseUnexpanded } from './placeholders.ts';
 import { ConfigProblems, refuseIfBad } from './problems.ts';
 import { mentions, type Resolved, resolveSetting } from './resolve.ts';
-import type { AccountSettings, Settings } from './settings.ts';
+import { type AccountSettings, labelOf, type Settings } from './settings.ts';
 import { readSettingsFile, type SettingsFile } from './settings-file.ts';
 import { ENTRIES, type Key, type Values, variableOf } from './table.ts';
 
@@ -99,7 +99,11 @@ function toAccount(
   // One caller that waits for each response can have to wait a whole period for its turn.
   const period = kindOf(values.rateLimit) === 'auto' ? 60_000 : longestWindow(values.rateLimit ?? []);
   const queueTimeout = values.queueTimeout ?? Math.min(Math.max(period + 5000, 30_000), 65_000);
-  return { ...values, name, tokenUrl, queueTimeout, resolved };
+  const [id, secret, subsite] = (['clientId', 'clientSecret', 'subsite'] as const).map((key) =>
+    labelOf({ resolved }, key),
+  );
+  const credentialSettings = { names: `${id}, ${secret} and ${subsite}`, isFile: !!resolved.get('clientSecret')?.file };
+  return { ...values, name, tokenUrl, queueTimeout, credentialSettings, resolved };
 }
 
 function toNamedAccount(

@@ -43,16 +43,6 @@ export function looksLikeMilliseconds(text: string): boolean {
   return NUMBER.test(text) && Number(text) > 300;
 }
 
-/** A duration without rounding, in a form that `duration` reads back: `500ms`, `90s`, `1h23m20s`. */
-export function spellDuration(value: number): string {
-  if (value > 0 && value < 1000) return `${value}ms`;
-  if (value < 120_000) return `${value / 1000}s`;
-  const parts = { h: Math.floor(value / 3_600_000), m: Math.floor(value / 60_000) % 60, s: (value % 60_000) / 1000 };
-  return Object.entries(parts)
-    .map(([unit, amount]) => (amount ? amount + unit : ''))
-    .join('');
-}
-
 export function positiveDuration(text: string): number {
   return duration(text) || expected('a duration above zero, such as 30s');
 }
@@ -100,6 +90,23 @@ export function statuses(text: string): number[] {
   const entries = list(text).map((entry) => (WHOLE.test(entry) ? Number(entry) : 0));
   const isValid = entries.length > 0 && entries.every((status) => status >= 300 && status <= 599);
   return isValid ? entries : expected('statuses from 300 to 599, such as 401 or 401,403');
+}
+
+/** Statuses, ranges such as `502-504`, and `5xx`. Any other status says that the request itself is wrong. */
+export function retryStatuses(text: string): number[] {
+  if (/^(off|none|false)$/i.test(text)) return [];
+  const entries = list(text.replace(/5xx/gi, '500-599').replace(/ ?[-\u2013] ?/g, '-'));
+  const refuse = (): never =>
+    expected(
+      '408 or statuses from 500 to 599, such as 500,502-504; or off. LI_RENEW_ON takes 401, and LI_RATE_LIMIT sees to 429',
+    );
+  if (entries.length === 0) refuse();
+  return entries.flatMap((entry) => {
+    const [, from = '', to = from] = /^(408|5\d\d)(?:\.0|(?<=5\d\d)-(5\d\d))?$/.exec(entry) ?? refuse();
+    return from > to
+      ? refuse()
+      : Array.from({ length: Number(to) - Number(from) + 1 }, (_, step) => Number(from) + step);
+  });
 }
 
 /** A bare port is on localhost: opening up to the network has to be asked for. */

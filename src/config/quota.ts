@@ -1,5 +1,5 @@
 import { kindOf, longestWindow } from '../queue/sliding-window.ts';
-import { spellDuration } from './parsers.ts';
+import { spellDuration } from '../util/duration.ts';
 import type { ConfigProblems } from './problems.ts';
 import { type AccountSettings, labelOf } from './settings.ts';
 

@@ -1,8 +1,9 @@
 import { resolve as resolvePath } from 'node:path';
+import { spellDuration } from '../util/duration.ts';
 import { Secret } from '../util/secret.ts';
 import { type FollowedFile, openFollowed } from './follow-files.ts';
 import type { Given, Layer } from './layers.ts';
-import { duration, Invalid, looksLikeMilliseconds, positiveDuration, spellDuration } from './parsers.ts';
+import { duration, Invalid, looksLikeMilliseconds, positiveDuration } from './parsers.ts';
 import { refuseStandIn, refuseUnexpanded } from './placeholders.ts';
 import type { ConfigProblems } from './problems.ts';
 import { type Key, SETTINGS, type Setting, variableOf } from './table.ts';

@@ -62,7 +62,7 @@ function asText(key: string, value: unknown): string | undefined {
   const isText = (item: unknown): item is string => typeof item === 'string';
   if (value === null || isText(value)) return value ?? '';
   if (
-    ['subsite', 'allowedHosts', 'noProxy', 'renewOn', 'rateLimit'].includes(key) &&
+    ['subsite', 'allowedHosts', 'noProxy', 'renewOn', 'retryOn', 'rateLimit'].includes(key) &&
     Array.isArray(value) &&
     value.every(isText)
   ) {

@@ -1,3 +1,4 @@
+import type { CredentialSettings } from '../util/secret.ts';
 import type { FollowedFile } from './follow-files.ts';
 import type { Resolved } from './resolve.ts';
 import type { Key, Values } from './table.ts';
@@ -11,6 +12,7 @@ export interface AccountSettings extends Scope {
   name: string;
   tokenUrl: URL;
   queueTimeout: number;
+  credentialSettings: CredentialSettings;
 }
 
 /** Credentials and the like are to be read from `accounts`, which has one entry, `default`, unless the file lists some. */

@@ -99,6 +99,12 @@ export const SETTINGS = {
     default: '5s',
     help: 'For how long a failing request is tried again. 0 turns that off.',
   },
+  retryOn: {
+    parse: parse.retryStatuses,
+    // 520 to 524 are a CDN's words for 502 to 504.
+    default: '408,502-504,520-524',
+    help: 'The statuses after which an idempotent request is retried: 408 and any of 5xx, or off.',
+  },
   renewOn: {
     parse: parse.statuses,
     default: '401',

@@ -77,7 +77,7 @@ export function admit(deps: AdmitDependencies): RequestHandler {
       record.isCut = res.headersSent && !res.writableEnded;
       if (!rejection) memory.release('requests', weight);
       trace?.end(record, res.headersSent);
-      events.request(record, req.headers);
+      events.request(record, req);
       inFlight.leave();
     });
     if (!res.socket) closeWithConnection(res);

@@ -47,7 +47,9 @@ export function proxyServers(app: Express, deps: ServerDependencies, maxConnecti
   // Express would hand a refusal to its final callback only after Node has read all that is waiting. Refused requests
   // would pile up meanwhile, outside every bound (large headers: about 200 against up to 390 MiB).
   app.use((error: unknown, _req: Request, res: Response, _next: unknown) => {
-    (res.locals.record as RequestRecord | undefined)?.trace?.failed(error);
+    const record = res.locals.record as RequestRecord | undefined;
+    record?.trace?.failed(error);
+    if (record && !res.destroyed) record.problem = toProblem(error);
     sendProblem(res, error);
   });
 

@@ -26,6 +26,8 @@ export interface QueueEvents {
   permit(priority: Priority, sinceArrival: number): void;
   called(priority: Priority): void;
   paused(route: string, duration: number): void;
+  /** Its app hung up while it waited. */
+  leftQueue(priority: Priority, waited: number): void;
   appsGaveUp(maxWait: number): void;
 }
 
@@ -119,7 +121,7 @@ export class RequestQueue {
       get isWaiting() {
         return waiters.has(waiter);
       },
-      cancel: () => this.#dismiss(waiter, undefined),
+      cancel: () => this.#cancel(waiter),
     };
   }
 
@@ -240,6 +242,12 @@ export class RequestQueue {
       if (now - entry.queuedAt >= NOTABLE_WAIT) this.lastWait = { endedAt: now, took: now - entry.queuedAt };
     }
     return new Permit(entry, now, this.#owner);
+  }
+
+  #cancel(waiter: Waiter): void {
+    const { clock, events } = this.#options;
+    if (this.#isWaiting(waiter)) events.leftQueue(waiter.request.priority, clock.now() - waiter.queuedAt);
+    this.#dismiss(waiter, undefined);
   }
 
   #dismiss(waiter: Waiter, refusal: Problem | undefined): void {

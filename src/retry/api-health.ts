@@ -6,7 +6,7 @@ import type { TokenTester } from './token-tester.ts';
 
 /** Older evidence says nothing about the API's present state. */
 const RECENT = 50_000;
-/** Trouble is over once the API has served a request and then not failed for this long. */
+/** The failures are over once the API has served a request and then not failed for this long. */
 const CALM = 2000;
 /** The app's own requests show when the API is back, unless they are all broken. So it is tested again after this long. */
 const TEST_AGAIN_AFTER = 60_000;
@@ -18,6 +18,9 @@ type Caller = { tokenManager: TokenManager; tester: TokenTester };
 
 /** Calls in a row of which none was served. */
 interface FailureStreak {
+  firstAt: number;
+  /** It has been known to be the API's fault. */
+  wasOutage?: boolean;
   /** Starts again after a whole window without a call, since the API may have been well meanwhile. */
   since: number;
   /** The same for the failures that are retried. Broken requests before those must not shorten their window. */
@@ -35,7 +38,11 @@ type Health =
   | { is: 'failing'; streak: FailureStreak; foundAt: number }
   | { is: 'stopped' };
 
-type HealthEvents = { failuresBegan(diagnosis: Diagnosis): void; failuresEnded(duration: number): void };
+interface HealthEvents {
+  failuresBegan(diagnosis: Diagnosis): void;
+  failuresEnded(duration: number): void;
+  outageEnded(since: number): void;
+}
 
 /** The one answer to "is it the API?". Failing fast, the status page, the metrics and the log all go by it. */
 export class ApiHealth {
@@ -86,6 +93,8 @@ export class ApiHealth {
   served(now: number): void {
     this.servedAt = now;
     if (!this.#streak) return;
+    // The first request that it failed arrived before its first call did.
+    if (this.#streak.wasOutage) this.#events.outageEnded(this.#streak.firstAt - this.#window);
     this.#served.fire();
     this.#become({ is: 'well' });
   }
@@ -95,7 +104,7 @@ export class ApiHealth {
     if (!diagnose(outcome) || health.is === 'stopped') return;
     const now = this.#clock.now();
     const since = (outcome.kind === 'failed' && outcome.silentSince) || now;
-    const streak = this.#streak ?? { since, retriedSince: undefined, last: outcome, lastAt: now };
+    const streak = this.#streak ?? { firstAt: since, since, retriedSince: undefined, last: outcome, lastAt: now };
     if (health.is === 'well' || now - streak.lastAt > RECENT) this.#become({ is: 'suspect', streak });
     if (now - streak.lastAt > this.#window) Object.assign(streak, { since, retriedSince: undefined });
     if (isTransient(outcome) || statusOf(outcome) === 429) streak.retriedSince ??= now;
@@ -104,7 +113,7 @@ export class ApiHealth {
     const foundAt = this.#health.is === 'failing' ? this.#health.foundAt : Number.NEGATIVE_INFINITY;
     const isFirst = health.is === 'well';
     if (statusOf(outcome) !== 403 || foundAt > Number.NEGATIVE_INFINITY)
-      this.#report(outcome, isFirst ? undefined : streak.since);
+      this.#report(outcome, isFirst ? undefined : streak.firstAt);
 
     if (isFirst || this.#cancelPlan || now < foundAt + TEST_AGAIN_AFTER) return;
     // The second term spares the API where the window is short or off.
@@ -146,14 +155,15 @@ export class ApiHealth {
       ? failedTest.kind === 'refused' && streak.last.kind !== 'refused'
       : statusOf(streak.last) === 403;
     this.#become(isApiWell ? { is: 'well' } : { is: 'failing', streak, foundAt: this.#clock.now() });
+    streak.wasOutage ||= !isApiWell;
     streak.errorId = failedTest && 'errorId' in failedTest ? failedTest.errorId : undefined;
-    if (failedTest && !isApiWell) this.#report(failedTest, streak.since);
+    if (failedTest && !isApiWell) this.#report(failedTest, streak.firstAt);
   }
 
   /** `since` is given once it is more than a stray failure. */
   #report(outcome: Outcome, since: number | undefined): void {
     const now = this.#clock.now();
-    if (now - this.failedAt > RECENT) this.failingSince = undefined;
+    if (now - this.failedAt > RECENT && this.#streak?.firstAt !== this.failingSince) this.failingSince = undefined;
     this.failedAt = now;
     this.diagnosis = diagnose(outcome, this.#streak?.errorId);
     if (since === undefined || this.failingSince !== undefined || !this.diagnosis) return;

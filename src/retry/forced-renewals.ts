@@ -5,6 +5,7 @@ import { isServed, type Outcome } from './outcome.ts';
 
 /** The gap between renewals that do not help is a third of the time that they have not, within these bounds. */
 const GAP = { shortest: 2000, longest: 60_000 };
+const TIMES_KEPT = 10;
 
 type Options = { tokenManager: TokenManager; window: number; clock: Clock };
 
@@ -12,6 +13,8 @@ type Options = { tokenManager: TokenManager; window: number; clock: Clock };
 export class ForcedRenewals {
   /** A new token has once been refused like the old one, so a refusal alone no longer proves that a token is dead. */
   hasFailedToHelp = false;
+  /** When each of the last few renewals turned out to help: the token before it had been cancelled. */
+  readonly helpedTimes: number[] = [];
 
   readonly #options: Options;
   #helpedAt = 0;
@@ -25,7 +28,7 @@ export class ForcedRenewals {
 
   /** `followsRefusal`: the call was a test call, or a refused request that was sent again. */
   note(outcome: Outcome, followsRefusal: boolean): void {
-    if (followsRefusal && isServed(outcome)) this.#helpedAt = this.#options.clock.now();
+    if (followsRefusal && isServed(outcome)) this.#helped();
     // The second case covers a request that could not wait for its replay, or was too large for one.
     this.hasFailedToHelp ||= outcome.kind === 'refused' && (followsRefusal || this.#hasNotHelped(outcome.token));
   }
@@ -46,6 +49,12 @@ export class ForcedRenewals {
     const mayCall = this.#options.clock.now() - this.#lastLoginAt > this.#options.window / 2;
     if (mayCall) this.#lastLoginAt = this.#options.clock.now();
     return this.#options.tokenManager.hasten(mayCall);
+  }
+
+  #helped(): void {
+    const now = this.#options.clock.now();
+    if (this.#triedAt > this.#helpedAt && this.helpedTimes.push(now) > TIMES_KEPT) this.helpedTimes.shift();
+    this.#helpedAt = now;
   }
 
   #hasNotHelped({ askedAt }: Token): boolean {

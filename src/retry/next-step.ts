@@ -124,6 +124,12 @@ function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now:
   return again.act === 'respond' && again.gaveUp === 'window' ? lastLogin(now) : again;
 }
 
+/** Whether a refusal that is not tried again was about a token that cannot be replaced, and not about the request. */
+export function lacksToken({ refusal, logins, hasNewerToken }: RetryContext): boolean {
+  const isDead = refusal?.verdict === 'test refused' || refusal?.verdict === 'not served lately';
+  return isDead && logins.state !== 'fine' && !hasNewerToken;
+}
+
 /** The first 429 has paused the route, and the request waits for that in the queue. A further one delays this request alone. */
 function afterThrottle(retryAfter: number | undefined, now: RetryContext): NextStep {
   const earlier = now.history.sendsFor('rate_limited');

@@ -9,6 +9,8 @@ export interface ResponseOutcome {
   retryAfter: number | undefined;
   /** What LI_RATE_LIMIT was for the call. */
   limit: LimitKind;
+  /** The status is in LI_RETRY_ON. */
+  isRetryable: boolean;
   sentAt: number;
   respondedAt: number;
   /** How long the API took to begin it, not counting a slow upload. */
@@ -34,8 +36,6 @@ export type Outcome =
 
 /** These come from a firewall or a load balancer as often as from the API, so they show nothing of the token. */
 const FROM_A_GATEWAY = [403, 408, 429];
-/** 520 to 524 are a CDN's words for 502 to 504. */
-const PASSING = [408, 502, 503, 504, 520, 521, 522, 523, 524];
 
 /** A response that the API's own logic gave, after it had checked the token. */
 export function isServed(outcome: Outcome): outcome is ResponseOutcome & { kind: 'responded' } {
@@ -47,13 +47,13 @@ export const statusOf = (outcome: Outcome): number => (outcome.kind === 'respond
 
 /** A failure of the kind that is often over a moment later. */
 export function isTransient(outcome: Outcome): boolean {
-  return outcome.kind === 'not sent' || outcome.kind === 'reset' || PASSING.includes(statusOf(outcome));
+  return outcome.kind === 'responded' ? outcome.isRetryable : outcome.kind === 'not sent' || outcome.kind === 'reset';
 }
 
 /** The server closed or gave up a connection that had been idle, so it most likely never read the request. */
 export function metStaleConnection(outcome: Outcome): boolean {
   if (outcome.kind === 'reset') return outcome.isStale;
-  return outcome.kind === 'responded' && outcome.status === 408 && !outcome.retryAfter;
+  return outcome.kind === 'responded' && outcome.status === 408 && outcome.isRetryable && !outcome.retryAfter;
 }
 
 const ADVICE: Record<number, string> = {
@@ -74,7 +74,7 @@ export function diagnose(outcome: Outcome, errorId?: string): Diagnosis | undefi
   if (kind === 'responded' && errorId && status >= 500) {
     return { cause: `The API answers ${status}.`, advice: `${advice.slice(0, -1)}, and name its ${errorId}.` };
   }
-  if (kind === 'responded') return { cause: `The API answers ${status}.`, advice };
+  if (kind === 'responded') return { cause: `The API answers ${status}.`, advice, isThrottling: status === 429 };
   return {
     cause: `The API refuses the token with ${status}, and a new one does not help.`,
     advice: 'Check LI_SUBSITE and the subscription, which must cover LI_TEST_PATH. If so, tell Legal Intelligence.',

@@ -3,7 +3,7 @@ import type { Token } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
 import type { ApiHealth } from './api-health.ts';
 import { type Act, type GiveUpReason, type Reason, RetryHistory, type Step } from './history.ts';
-import { nextStep, OVERTIME, type RetryContext } from './next-step.ts';
+import { lacksToken, nextStep, OVERTIME, type RetryContext } from './next-step.ts';
 import { isServed, type Outcome, type ResponseOutcome } from './outcome.ts';
 import type { RetryBudget } from './retry-budget.ts';
 import type { TokenValidity } from './token-validity.ts';
@@ -49,6 +49,9 @@ export interface RetryDependencies {
 
 /** Gets a request through that was not served at once. next-step.ts decides, and this gathers the facts and does the waiting. */
 export class RetryLoop {
+  /** The loop has ended on a refusal, because the token is dead and no other can be had. */
+  lacksToken = false;
+
   readonly #request: Request;
   readonly #deps: RetryDependencies;
   readonly #history = new RetryHistory();
@@ -72,8 +75,12 @@ export class RetryLoop {
   async after(outcome: Outcome): Promise<SendPlan | undefined> {
     this.#takeIn(outcome);
     while (!this.#request.isClosed && !isServed(outcome)) {
-      const step = nextStep(outcome, this.#context(outcome));
-      if (step.act === 'respond') return void (step.gaveUp && this.#deps.events.gaveUp(step.gaveUp));
+      const context = this.#context(outcome);
+      const step = nextStep(outcome, context);
+      if (step.act === 'respond') {
+        this.lacksToken = lacksToken(context);
+        return void (step.gaveUp && this.#deps.events.gaveUp(step.gaveUp));
+      }
       this.#history.steps.push(step);
       if (step.act === 'send') return this.#planFor(step);
       await this.#wait(step.act, step.limit, outcome);
@@ -135,7 +142,7 @@ export class RetryLoop {
     const { tokenManager } = validity;
     const now = clock.now();
     const refusal = outcome.kind === 'refused' ? this.#refusal : undefined;
-    const token = tokenManager.current();
+    const token = validity.usableToken();
     return {
       history: this.#history,
       isIdempotent,

@@ -14,7 +14,9 @@ const REFUSAL_STANDS_FOR = 500;
  * many calls have been refused since: it was then revoked in the middle of a burst.
  */
 const WITHOUT_TEST = { servedWithin: 1000, refusals: 5 };
-/** Logins count as failing once they have done so for this long. */
+/** A token that was revoked along with the key is tried again after this long. */
+const REVOKED_STANDS_FOR = 30_000;
+/** Logins count as failing once they have done so for this long, or at once if they are rejected. */
 const LOGIN_HICCUP = 500;
 
 /** What is known of a token around the moment of a refusal. `afterRefusal` in next-step.ts acts on it. */
@@ -76,6 +78,13 @@ export class TokenValidity {
     return this.tokenManager.failure && this.isDead ? 'refused' : 'valid';
   }
 
+  /** The current token, unless it has just been found revoked along with the key. A call with that would only cost quota. */
+  usableToken(): Token | undefined {
+    const testedAt = this.isDead && this.tokenManager.failure?.rejected ? this.#dead?.lastTest.respondedAt : undefined;
+    const isRevoked = testedAt !== undefined && this.#options.clock.now() - testedAt < REVOKED_STANDS_FOR;
+    return isRevoked ? undefined : this.tokenManager.current();
+  }
+
   get isDead(): boolean {
     return this.#dead !== undefined && this.tester.isUsable;
   }
@@ -96,7 +105,8 @@ export class TokenValidity {
 
   verdictOn({ token, sentAt, respondedAt }: ResponseOutcome): Verdict {
     const { isShared, window, clock } = this.#options;
-    const areLoginsFailing = this.tokenManager.failingFor > Math.min(LOGIN_HICCUP, window);
+    const { failure, failingFor } = this.tokenManager;
+    const areLoginsFailing = failure?.rejected || failingFor > Math.min(LOGIN_HICCUP, window);
     if (!this.renewals.hasFailedToHelp && !isShared && !areLoginsFailing) return 'test skipped';
 
     const { servedAt, refusedCalls, servedSince = Number.POSITIVE_INFINITY } = this.#evidenceOn(token);

@@ -1,9 +1,12 @@
 import * as z from 'zod/mini';
+import { QUIRK_NAMES } from './quirks.ts';
+import { LIMIT_KINDS } from './quota.ts';
 
 const seconds = z.number().check(z.gte(0), z.lte(366 * 86_400));
 const delay = z.number().check(z.gte(0), z.lte(86_400));
 const share = z.number().check(z.gte(0), z.lte(1));
-const errorStatus = z.nullable(z.int().check(z.gte(400), z.lte(599)));
+const count = z.int().check(z.gte(1));
+const errorStatus = z.int().check(z.gte(400), z.lte(599));
 
 /** What the simulator can be told, and how it starts. Times are in seconds. */
 export const Behaviour = z.strictObject({
@@ -17,10 +20,11 @@ export const Behaviour = z.strictObject({
   /** Above 0, each response goes chunked in three pieces, this far apart. */
   pieceDelay: z._default(delay, 0),
   /** Every token call, or every API call, fails with this status. */
-  tokenStatus: z._default(errorStatus, null),
-  apiStatus: z._default(errorStatus, null),
-  /** The shares of API calls that get 502, and a reset. `seed` decides which. */
+  tokenStatus: z._default(z.nullable(errorStatus), null),
+  apiStatus: z._default(z.nullable(errorStatus), null),
+  /** The shares of API calls that get `errorStatus`, and a reset. `seed` decides which. */
   errorShare: z._default(share, 0),
+  errorStatus: z._default(errorStatus, 502),
   resetShare: z._default(share, 0),
   seed: z._default(z.int(), 1),
   /** The ids of documents that answer 401 to every token. */
@@ -34,7 +38,15 @@ export const Behaviour = z.strictObject({
   /** How long a new token is refused, as by a server that has not heard of it yet. */
   tokenLag: z._default(delay, 0),
   cancelOld: z._default(z.boolean(), false),
-  rateLimit: z._default(z.nullable(z.strictObject({ requests: z.int().check(z.gte(1)), seconds })), null),
+  rateLimit: z._default(z.nullable(z.strictObject({ requests: count, seconds })), null),
+  limitKind: z._default(z.enum(LIMIT_KINDS), 'sliding'),
+  burst: z._default(count, 10),
+  maxConcurrent: z._default(z.nullable(count), null),
+  /** How it says that a limit is reached. */
+  limitStatus: z._default(errorStatus, 429),
+  retryAfter: z._default(z.boolean(), true),
+  announceLimit: z._default(z.boolean(), false),
+  quirk: z._default(z.nullable(z.enum(QUIRK_NAMES)), null),
 });
 
 export type Behaviour = z.infer<typeof Behaviour>;

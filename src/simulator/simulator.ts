@@ -1,10 +1,12 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { createServer, type Server } from 'node:http';
+import { createServer, type Server, STATUS_CODES } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { unescape as percentDecode } from 'node:querystring';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express, { type Express, type NextFunction, type Request, type Response, type Router } from 'express';
 import { Behaviour, DEFAULT_BEHAVIOUR, PortClosure } from './behaviour.ts';
+import { firewall, QUIRKS } from './quirks.ts';
+import { VendorQuota } from './quota.ts';
 import { apiRoutes } from './routes.ts';
 import { seeded } from './seeded.ts';
 import { Tokens } from './tokens.ts';
@@ -19,12 +21,13 @@ export class Simulator {
   readonly counts = { tokenCalls: 0, tokensIssued: 0, apiCalls: 0, expiredTokens: 0, unknownTokens: 0, rateLimited: 0 };
   readonly #app: Express;
   readonly #servers: Server[] = [];
-  #recentCalls: number[] = [];
+  readonly #quota: VendorQuota;
   #dice: () => number;
 
   constructor(behaviour: Partial<Behaviour> = {}) {
     this.behaviour = { ...DEFAULT_BEHAVIOUR, ...behaviour };
     this.#dice = seeded(this.behaviour.seed);
+    this.#quota = new VendorQuota(this.behaviour, () => performance.now());
     const api = express
       .Router()
       .post('/token', express.urlencoded(), (req, res) => this.#grantToken(req, res))
@@ -115,29 +118,22 @@ export class Simulator {
 
   async #admit(req: Request, res: Response, next: NextFunction): Promise<unknown> {
     this.counts.apiCalls++;
-    const { errorShare, resetShare, blocked } = this.behaviour;
-    if (blocked)
-      return res.status(403).type('html').send('<!doctype html><title>Blocked</title><h1>Access denied</h1>');
+    const { errorShare, errorStatus, resetShare, blocked } = this.behaviour;
+    if (blocked) return firewall(res);
     const luck = this.#dice();
-    if (luck < errorShare) return fault(res, 502);
+    if (luck < errorShare) return fault(res, errorStatus);
     if (luck < errorShare + resetShare) return req.socket.resetAndDestroy();
     if (this.#isClosed(/^\/documents\/([^/]+)/.exec(req.path)?.[1])) {
       return res.status(401).json({ Message: 'This document is not in your subscription.' });
     }
-    const wait = this.#overLimit();
-    if (wait > 0) {
-      this.counts.rateLimited++;
-      return res
-        .status(429)
-        .set('Retry-After', `${Math.ceil(wait / 1000)}`)
-        .json({ Message: 'Too many requests.' });
-    }
+    if (!this.#isWithinQuota(res)) return undefined;
     const verdict = this.tokens.classify(
       /^Bearer (.*)/i.exec(req.get('authorization') ?? '')?.[1] ?? '',
       subsiteOf(req),
     );
     if (this.behaviour.apiDelay) await pause(this.behaviour.apiDelay);
-    if (verdict === 'valid') return this.behaviour.apiStatus ? fault(res, this.behaviour.apiStatus) : next();
+    const { apiStatus, quirk } = this.behaviour;
+    if (verdict === 'valid') return apiStatus ? fault(res, apiStatus) : (quirk && QUIRKS[quirk](req, res)) || next();
     this.counts[`${verdict}Tokens`]++;
     return res
       .status(401)
@@ -152,15 +148,19 @@ export class Simulator {
     return lot < closedShare || forbidden.includes(id);
   }
 
-  /** How long until there is room in the sliding window; 0 when this call fits. */
-  #overLimit(): number {
-    const { rateLimit } = this.behaviour;
-    if (!rateLimit) return 0;
-    const windowStart = performance.now() - rateLimit.seconds * 1000;
-    this.#recentCalls = this.#recentCalls.filter((at) => at > windowStart);
-    if (this.#recentCalls.length >= rateLimit.requests) return (this.#recentCalls[0] as number) - windowStart;
-    this.#recentCalls.push(performance.now());
-    return 0;
+  /** Counts the call, or turns it away. */
+  #isWithinQuota(res: Response): boolean {
+    const { rateLimit, announceLimit, retryAfter, limitStatus } = this.behaviour;
+    if (rateLimit && announceLimit) res.set('RateLimit-Policy', `"api";q=${rateLimit.requests};w=${rateLimit.seconds}`);
+    const wait = this.#quota.admit();
+    if (wait === 0) {
+      res.once('close', () => this.#quota.end());
+      return true;
+    }
+    this.counts.rateLimited++;
+    if (retryAfter) res.set('Retry-After', `${Math.ceil(wait / 1000)}`);
+    res.status(limitStatus).json({ Message: STATUS_CODES[limitStatus] });
+    return false;
   }
 }
 

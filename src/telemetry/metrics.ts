@@ -43,6 +43,11 @@ export class Metrics {
     'api_failing',
     '1 while every call has failed for LI_RETRY_TIMEOUT, a test call included.',
   );
+  readonly routeFailing = this.#gauge(
+    'route_failing',
+    "1 while half of the route's last 20 requests have failed for the app.",
+    ['route'],
+  );
   readonly apiResponse = this.#gauge(
     'api_response_seconds',
     'The 75th percentile of the time until a response began, over the last 20 responses in five minutes.',

@@ -1,8 +1,10 @@
-import type { IncomingHttpHeaders } from 'node:http';
+import type { Request } from 'express';
+import type { AccountSettings } from '../config/settings.ts';
+import { SAME_HANG_UP } from '../queue/adaptive-timeout.ts';
 import { PRIORITIES, type Priority } from '../queue/permit-request.ts';
 import type { QueueEvents } from '../queue/request-queue.ts';
 import { pauseUntil } from '../queue/route-pause.ts';
-import { kindOf, type Rate } from '../queue/sliding-window.ts';
+import { kindOf } from '../queue/sliding-window.ts';
 import { GIVE_UP_REASONS, type GiveUpReason, REPLAY_REASONS, RETRY_REASONS, type Reason } from '../retry/history.ts';
 import { MEMORY_ACTIONS, type MemoryAction } from '../runtime/memory/pressure.ts';
 import type { Clock } from '../util/clock.ts';
@@ -11,15 +13,17 @@ import { formatDuration } from '../util/duration.ts';
 import type { Logger } from '../util/logger.ts';
 import { PROBLEMS, type Problem } from '../util/problem.ts';
 import type { Metrics } from './metrics.ts';
+import { traceIdOf } from './request-ids.ts';
+import { RequestOutcomes } from './request-outcomes.ts';
 import type { RequestRecord } from './request-record.ts';
 
 /** An outage under load would otherwise write a queue for every request. */
 const WARNING_INTERVAL = 10_000;
-/** W3C Trace Context §3.2: only a version after 00 may have more fields. Nothing else that an app puts in that header reaches the log. */
-const TRACEPARENT = /^(?!ff|00.{54})[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})[\da-f]{16}-[\da-f]{2}(-|$)/;
 
 /** The status page reports an error for this long after it was given, so that someone has the time to see it. */
 export const STANDS_FOR = 30_000;
+/** An app that leaves the queue sooner has not given up on it. */
+const ABANDONED = { after: 1000, kept: 1000 };
 const LOOKUPS = ['hit', 'waited', 'failed'] as const;
 const TEST_RESULTS = ['served', 'refused', 'unclear'] as const;
 
@@ -47,8 +51,11 @@ const NEAR_THE_LIMIT: Record<MemoryAction, string> = {
   cut: 'The downloads and uploads that hold the most memory are cut.',
 };
 
-/** Turns what an account's requests report into metrics and log lines. Nothing here comes from a query or a body. */
+/** Turns what an account's requests report into metrics and log lines. */
 export class RequestEvents implements QueueEvents {
+  readonly outcomes: RequestOutcomes;
+  /** The latest normal requests whose apps gave up after a long wait in the queue, oldest first. */
+  readonly abandoned: { at: number; waited: number }[] = [];
   /** Counts that the status page shows too. `localLogins` are those at the sidecar's own `/token`. */
   readonly totals = { forwarded: 0, retries: 0, saved: 0, givenUp: 0, localLogins: 0 };
   /** The last time that each of the sidecar's own errors was given, and since when it has come without a break. */
@@ -67,12 +74,9 @@ export class RequestEvents implements QueueEvents {
   readonly #log: Logger;
   readonly #clock: Clock;
 
-  constructor(
-    { name: account, accessLog, rateLimit }: { name: string; accessLog: boolean; rateLimit: Rate[] | undefined },
-    metrics: Metrics,
-    log: Logger,
-    clock: Clock,
-  ) {
+  constructor(settings: AccountSettings, metrics: Metrics, log: Logger, clock: Clock) {
+    const { name: account, accessLog, rateLimit } = settings;
+    this.outcomes = new RequestOutcomes(settings, log, clock);
     this.#account = account;
     this.#requestLevel = accessLog ? 'info' : 'debug';
     this.#throttledAdvice = THROTTLED_ADVICE[kindOf(rateLimit)];
@@ -94,20 +98,20 @@ export class RequestEvents implements QueueEvents {
     metrics.requestDuration.zero({ account, route: '/search' });
   }
 
-  /** Of the request's headers, only the trace id in `traceparent` is used. */
-  request(request: RequestRecord, headers: IncomingHttpHeaders): void {
-    const { method, route, priority, status, arrivedAt, waited, attempts, isCut, trace } = request;
+  request(record: RequestRecord, req: Request): void {
+    const { method, route, priority, status, arrivedAt, waited, attempts, isCut } = record;
     const account = this.#account;
     const duration = this.#clock.now() - arrivedAt;
     this.#metrics.requests.inc({ account, method, route, code: status });
     this.#metrics.requestDuration.observe({ account, route }, duration / 1000);
+    const isLocalLogin = attempts === 0 && route === '/token' && status === 200;
     if (attempts > 0) this.totals.forwarded++;
-    else if (route === '/token' && status === 200) this.totals.localLogins++;
+    if (isLocalLogin) this.totals.localLogins++;
+    const { requestId, errorId } = (isLocalLogin ? undefined : this.outcomes.note(record, req)) ?? {};
     if (!this.#log.isLevelEnabled(this.#requestLevel)) return;
-    // A request that came without a trace has begun one, if tracing is on.
-    const traceId = trace?.traceId ?? TRACEPARENT.exec(String(headers.traceparent))?.[1];
     const times = { ms: Math.round(duration), waitedMs: Math.round(waited) };
-    const line = { method, route, priority, status, ...times, attempts, cut: isCut || undefined, traceId };
+    const ids = { traceId: traceIdOf(record, req.headers), requestId, errorId };
+    const line = { method, route, priority, status, ...times, attempts, cut: isCut || undefined, ...ids };
     this.#log[this.#requestLevel](line, 'request');
   }
 
@@ -146,6 +150,10 @@ export class RequestEvents implements QueueEvents {
     this.#log.warn({ cause, advice }, 'calls to the API are failing');
   }
 
+  outageEnded(since: number): void {
+    this.outcomes.outageEnded(since);
+  }
+
   failuresEnded(duration: number): void {
     this.#log.info({ lasted: formatDuration(duration) }, 'calls to the API succeed again');
   }
@@ -162,6 +170,13 @@ export class RequestEvents implements QueueEvents {
 
   called(priority: Priority): void {
     this.#metrics.apiCalls.inc({ account: this.#account, priority });
+  }
+
+  leftQueue(priority: Priority, waited: number): void {
+    const at = this.#clock.now();
+    const isSameApp = at - (this.abandoned.at(-1)?.at ?? Number.NEGATIVE_INFINITY) < SAME_HANG_UP;
+    if (priority !== 'normal' || waited < ABANDONED.after || isSameApp) return;
+    if (this.abandoned.push({ at, waited }) > ABANDONED.kept) this.abandoned.shift();
   }
 
   appsGaveUp(maxWait: number): void {

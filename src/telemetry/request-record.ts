@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Priority } from '../queue/permit-request.ts';
 import type { Outcome } from '../retry/outcome.ts';
+import type { Token } from '../token/token.ts';
 import type { Problem } from '../util/problem.ts';
 
 /**
@@ -18,6 +19,11 @@ export interface RequestRecord {
   waited: number;
   /** The response had begun, and did not reach its end. */
   isCut: boolean;
+  /** The sidecar's own error, which the app got or which cut its response. */
+  problem?: Problem;
+  /** The attempt whose response the app got, and the start of that response's body if it was an error. */
+  attempt?: TracedCall & { readonly token: Token | undefined };
+  errorBody?: Buffer[];
   readonly trace: RequestTrace | undefined;
 }
 

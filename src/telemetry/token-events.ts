@@ -1,7 +1,7 @@
 import type { Renewal } from '../token/manager.ts';
 import { TokenFailure, TRIGGERS } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
-import { formatDuration } from '../util/duration.ts';
+import { formatDuration, formatExactly } from '../util/duration.ts';
 import type { Logger } from '../util/logger.ts';
 import type { Metrics } from './metrics.ts';
 
@@ -67,7 +67,7 @@ export class TokenEvents {
       return;
     }
     if (result.adopted) metrics.adoptions.inc({ account, subsite });
-    const fields = { subsite, trigger, lifetime: formatDuration(result.lifetime), renewIn: formatDuration(nextIn) };
+    const fields = { subsite, trigger, lifetime: formatExactly(result.lifetime), renewIn: formatDuration(nextIn) };
     const message = result.adopted ? 'token adopted from another replica' : 'token fetched';
     log.info({ ...fields, afterFailedCalls: earlier?.count }, message);
     this.#failures.delete(subsite);

@@ -6,7 +6,7 @@ import { formatDuration } from '../util/duration.ts';
 import { LIMITS } from '../util/limits.ts';
 import { readBody } from '../util/read-body.ts';
 import { retryAfterOf } from '../util/retry-after.ts';
-import { type Credentials, Secret } from '../util/secret.ts';
+import { type CredentialSettings, type Credentials, Secret } from '../util/secret.ts';
 import { VERSION } from '../util/version.ts';
 import { badResponse } from './error-response.ts';
 import { readResponse } from './response.ts';
@@ -27,6 +27,7 @@ interface EndpointOptions {
   destination: Destination;
   subsite: string;
   settings: Credentials & {
+    credentialSettings: CredentialSettings;
     clientAuth: 'body' | 'basic';
     tokenParams: URLSearchParams | undefined;
     tokenTimeout: number;
@@ -86,6 +87,7 @@ export class TokenEndpoint implements TokenSource {
       { status: response.statusCode ?? 0, headers: response.headers, body },
       secrets,
       clock.wall(),
+      settings.credentialSettings,
     );
     if (grant instanceof TokenFailure) {
       grant.retryAfter = retryAfterOf(response.headers, clock.wall());

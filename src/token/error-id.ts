@@ -1,8 +1,8 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { escape as percentEncode } from 'node:querystring';
 import type { Credentials } from '../util/secret.ts';
-import { quoteErrorId } from './error-response.ts';
-import { fieldsOf } from './response-fields.ts';
+import { errorIdField, quoteErrorId } from './error-response.ts';
+import { type Fields, fieldsOf } from './response-fields.ts';
 import { textOf } from './response-text.ts';
 import type { Token } from './token.ts';
 
@@ -13,17 +13,35 @@ interface Sent {
   path: string;
 }
 
-/** `ErrorId …` from the body of an API call that failed, or nothing. Nothing else of a body is ever shown. */
-export function errorIdOf(body: Buffer | undefined, headers: IncomingHttpHeaders, sent: Sent): string {
-  const { settings, token, path } = sent;
+/** The fields of an error response of the API's. Of XML, and of JSON that was cut off, only the id and the message are found. */
+export function errorFieldsOf(body: Buffer | undefined, headers: IncomingHttpHeaders): Fields | undefined {
   const text = textOf(body, headers);
-  if (typeof text !== 'string') return '';
-  const held = [token.value, settings.clientId.current, settings.clientSecret.current].map((each) => each.reveal());
-  const query = /\?(.+)/.exec(path)?.slice(1) ?? [];
+  if (typeof text !== 'string') return undefined;
   // The API also speaks XML, and a fault may come before it has looked at Accept.
-  const fields = fieldsOf(text) ?? new Map([['errorid', /<ErrorId>([^<]*)<\//i.exec(text)?.[1]]]);
-  const secrets = [...held, ...query].flatMap((each) => [each, percentEncode(each), formEncode(each)]);
-  return quoteErrorId(fields, secrets);
+  const find = (name: string): [string, string | undefined] => {
+    const [, inXml, inJson] = new RegExp(`<${name}>([^<]*)</|"${name}"\\s*:\\s*"([^"\\\\]*)"`, 'i').exec(text) ?? [];
+    return [name, inXml ?? inJson];
+  };
+  return fieldsOf(text) ?? new Map(['errorid', 'message'].map(find));
+}
+
+/** As the vendor wrote it, and so not yet fit to be shown. */
+export function errorIdIn(body: Buffer, headers: IncomingHttpHeaders): string | undefined {
+  return errorIdField(errorFieldsOf(body, headers));
+}
+
+/** `ErrorId …` from the body of a test call that failed, or nothing. */
+export function errorIdOf(body: Buffer | undefined, headers: IncomingHttpHeaders, sent: Sent): string {
+  const query = /\?(.+)/.exec(sent.path)?.slice(1) ?? [];
+  return quoteErrorId(errorFieldsOf(body, headers), secretsOf(sent, ...query));
+}
+
+/** Every form in which the vendor could repeat the credentials, the token, or `more`. */
+export function secretsOf({ settings, token }: { settings: Credentials; token?: Token }, ...more: string[]): string[] {
+  const held = [token?.value, settings.clientId.current, settings.clientSecret.current].flatMap(
+    (each) => each?.reveal() ?? [],
+  );
+  return [...held, ...more].flatMap((each) => [each, percentEncode(each), formEncode(each)]);
 }
 
 function formEncode(text: string): string {

@@ -1,12 +1,9 @@
 import type { IncomingHttpHeaders } from 'node:http';
+import { quote, quoteUrl } from '../util/quote.ts';
+import type { CredentialSettings } from '../util/secret.ts';
 import { type Fields, textIn } from './response-fields.ts';
 import { TokenFailure } from './token.ts';
 
-const MAX_QUOTE = 200;
-/** No more of the vendor's text is searched for secrets: each place in it may cost a whole pattern's length. */
-const MAX_SEARCH = 4096;
-/** V8 refuses a very long pattern, so a longer token is found by its start. */
-const MAX_PATTERN = 1000;
 /** OAuth errors that speak of the server, not of the credentials. */
 const TRANSIENT = /^(temporarily_unavailable|server_error|slow_down)$/i;
 /** RFC 6749 §5.2, RFC 8707 §2 and their dialects. These say "no" to the client whichever status they come with. */
@@ -26,6 +23,7 @@ export function readErrorResponse(
   headers: IncomingHttpHeaders,
   fields: Fields | undefined,
   ownSecrets: string[],
+  credentials: CredentialSettings = { names: 'the client id, the secret and the subsite', isFile: false },
 ): TokenFailure {
   const secrets = [...ownSecrets, ...tokensIn(fields)];
   const challenge = headers['www-authenticate'] ?? '';
@@ -39,7 +37,7 @@ export function readErrorResponse(
     return badResponse(`answered ${response}`, outageAdvice(status, fields));
   }
   if (status >= 300 && status < 400) {
-    const place = shorten(mask(headers.location ?? '', secrets).replace(/(?<=\/\/)[^/]*@|[?#;].*/g, ''));
+    const place = quoteUrl(headers.location ?? '', secrets);
     return badResponse(
       `answered ${status}, a redirect${place && ` to ${place}`}, which is never followed`,
       'If the endpoint has moved, set LI_TOKEN_URL to its new address. Otherwise a login or maintenance page is in the way.',
@@ -49,12 +47,13 @@ export function readErrorResponse(
   const wantsToken = status === 401 && !stated && /^bearer\b/i.test(challenge);
   // Any response that may count as a failed login is a rejection, and is retried slowly: the account could be locked.
   if (says(ABOUT_CLIENT) || says(ABOUT_FORM) || (status === 400 && stated) || (status === 401 && !wantsToken)) {
-    let settings = says(ABOUT_FORM)
-      ? 'LI_TOKEN_PARAMS and LI_CLIENT_AUTH'
-      : 'LI_CLIENT_ID, LI_CLIENT_SECRET and LI_SUBSITE';
-    if (/^basic\b/i.test(challenge) && !says(ABOUT_FORM)) settings += ', and whether LI_CLIENT_AUTH should be basic';
+    const { names, isFile } = credentials;
+    const orBasic = /^basic\b/i.test(challenge) ? ', and whether LI_CLIENT_AUTH should be basic' : '';
+    const advice = says(ABOUT_FORM)
+      ? 'Check LI_TOKEN_PARAMS and LI_CLIENT_AUTH.'
+      : `Check ${names}${orBasic}.${isFile ? ' A corrected file needs no restart.' : ''}`;
     const cause = `The vendor rejected the credentials with ${response}.`;
-    return new TokenFailure({ step: 'credentials', cause, advice: `Check ${settings}.` });
+    return new TokenFailure({ step: 'credentials', cause, advice });
   }
   if (status < 300) return badResponse(`answered ${response} without a usable access_token`);
   return badResponse(`answered ${response}${wantsToken ? ' and asks for a token itself' : ''}`, adviceFor(status));
@@ -63,7 +62,7 @@ export function readErrorResponse(
 function outageAdvice(status: number, fields: Fields | undefined): string {
   if (status === 511) return 'The network asks for a login before it lets calls through. Ask whoever runs it.';
   if (status === 429) return 'The vendor limits logins. Replicas that share a token through LI_REDIS_URL make fewer.';
-  return `The fault is the vendor's. If it lasts, tell Legal Intelligence${errorIdIn(fields) ? ' the ErrorId' : ''}.`;
+  return `The fault is the vendor's. If it lasts, tell Legal Intelligence${errorIdField(fields) ? ' the ErrorId' : ''}.`;
 }
 
 function adviceFor(status: number): string {
@@ -80,21 +79,25 @@ function adviceFor(status: number): string {
   return 'The server does not take the call in this form. Check LI_CLIENT_AUTH, LI_TOKEN_PARAMS and LI_SUBSITE.';
 }
 
-/** The fields of RFC 6749 §5.2, of the vendor's server faults, of RFC 9457, and of the common gateways. */
 function remarks(fields: Fields | undefined, secrets: string[]): string {
+  return [messageIn(fields, secrets).replace(/\.$/, ''), quoteErrorId(fields, secrets)].filter(Boolean).join('; ');
+}
+
+/** From the fields of RFC 6749 §5.2, of the vendor's server faults, of RFC 9457, and of the common gateways. */
+export function messageIn(fields: Fields | undefined, secrets: string[]): string {
   const names = ['errorcode', 'error', 'errordescription', 'code', 'message'];
   const others = textIn(fields, 'errormessage', 'errorsummary', 'faultstring', 'detail', 'title');
   const words = [...new Set([...names.map((name) => textIn(fields, name)), others])].filter(Boolean).join(': ');
-  return [quote(words, secrets).replace(/\.$/, ''), quoteErrorId(fields, secrets)].filter(Boolean).join('; ');
+  return quote(words, [...secrets, ...tokensIn(fields)]);
 }
 
 /** `ErrorId …`, by which the vendor can find a failure, or nothing. It is the vendor's text like any other. */
 export function quoteErrorId(fields: Fields | undefined, secrets: string[]): string {
-  const id = quote(errorIdIn(fields) ?? '', [...secrets, ...tokensIn(fields)]);
+  const id = quote(errorIdField(fields) ?? '', [...secrets, ...tokensIn(fields)]);
   return id && `ErrorId ${id}`;
 }
 
-function errorIdIn(fields: Fields | undefined): string | undefined {
+export function errorIdField(fields: Fields | undefined): string | undefined {
   const id = fields?.get('errorid');
   // A larger number has lost digits in the parser, and would be another failure's id.
   return Number.isSafeInteger(id) ? String(id) : textIn(fields, 'errorid');
@@ -102,30 +105,4 @@ function errorIdIn(fields: Fields | undefined): string | undefined {
 
 function tokensIn(fields: Fields | undefined): string[] {
   return ['accesstoken', 'refreshtoken', 'idtoken', 'token'].flatMap((name) => textIn(fields, name) ?? []);
-}
-
-/** The vendor's text as one short line. Masked before it is cut, or half a secret could remain. */
-function quote(text: string, secrets: string[]): string {
-  return shorten(mask(text, secrets));
-}
-
-function mask(text: string, secrets: string[]): string {
-  const patterns = secrets
-    .toSorted((a, b) => b.length - a.length)
-    .map(
-      (secret) =>
-        secret.slice(0, MAX_PATTERN).replace(/[$(-+.?[-^{|}]/g, '\\$&') + (secret.length > MAX_PATTERN ? '\\S*' : ''),
-    );
-  // Each step takes a secret or one character, so a secret that starts before the bound is found whole.
-  let masked = '';
-  for (const { 0: piece, 1: secret, index } of text.matchAll(new RegExp(`(${patterns.join('|')})|.`, 'gis'))) {
-    if (index >= MAX_SEARCH) return `${masked}…`;
-    masked += secret ? '[redacted]' : piece;
-  }
-  return masked;
-}
-
-function shorten(text: string): string {
-  const line = text.replace(/[\p{C}\s]+/gu, ' ').trim();
-  return line.length > MAX_QUOTE ? `${line.slice(0, MAX_QUOTE)}…` : line;
 }

@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { LIMITS } from '../util/limits.ts';
+import type { CredentialSettings } from '../util/secret.ts';
 import { badResponse, readErrorResponse } from './error-response.ts';
 import { type Fields, fieldsOf, lifetimeOf, textIn } from './response-fields.ts';
 import { textOf, Unreadable } from './response-text.ts';
@@ -25,14 +26,15 @@ export function readResponse(
   { status, headers, body }: TokenResponse,
   secrets: string[],
   wall: number,
+  credentials?: CredentialSettings,
 ): Grant | TokenFailure {
   const text = textOf(body, headers);
   const fields = text instanceof Unreadable ? undefined : fieldsOf(text);
   // RFC 6749 §5.1 says 200, but many servers answer a POST with 201.
-  if (status < 200 || status > 299) return readErrorResponse(status, headers, fields, secrets);
+  if (status < 200 || status > 299) return readErrorResponse(status, headers, fields, secrets, credentials);
   if (!fields) return withoutFields(status, text);
   const token = textIn(fields, 'accesstoken', 'token');
-  if (!token) return readErrorResponse(status, headers, fields, secrets);
+  if (!token) return readErrorResponse(status, headers, fields, secrets, credentials);
   return readGrant(status, token, fields, Date.parse(headers.date ?? '') || wall);
 }
 

@@ -4,6 +4,8 @@ export interface Diagnosis {
   advice: string;
   /** The API works, but not with this account's tokens. */
   isRefusal?: boolean;
+  /** The API answers 429. */
+  isThrottling?: boolean;
 }
 
 export const VENDORS_FAULT = "The fault is the vendor's. If it lasts, tell Legal Intelligence.";

@@ -47,6 +47,12 @@ export interface Credentials {
   clientSecret: Rotating;
 }
 
+/** The settings that the credentials came from, as the user wrote them, for advice. */
+export interface CredentialSettings {
+  names: string;
+  isFile: boolean;
+}
+
 function digest(text: string): Buffer {
   return createHash('sha256').update(text).digest();
 }

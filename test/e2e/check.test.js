@@ -82,7 +82,7 @@ test.each([
   [1, /FAILED +API: .*whole response/, (_req, res) => res.writeHead(200).write('{', () => res.destroy())],
   [1, /FAILED +API: .*within 300ms/, (_req, res) => res.writeHead(200).write('{'), { LI_UPSTREAM_TIMEOUT: '300ms' }],
   [0, /warning API: It answered 404 .*\n.*--path/, answering(404)],
-  [0, /warning API: It answered 403 /, answering(403)],
+  [1, /FAILED +API: It answered 403 .*\n.*firewall/, answering(403)],
   [0, /warning API: It answered 302 /, answering(302, { Location: '/login' })],
   [0, /warning API: It answered 429 .*\n.*LI_RATE_LIMIT/, answering(429)],
   [0, /warning API: It answered 200 .*web page/, answering(200, { 'Content-Type': 'text/html' })],
@@ -94,14 +94,14 @@ test.each([
 });
 
 describe("the API's ErrorId", () => {
-  const fault = (ErrorId) => JSON.stringify({ Code: 'MARK', Message: 'MARK', ErrorId });
+  const fault = (ErrorId) => JSON.stringify({ StackTrace: 'MARK', ErrorId });
   const secret = 'a b+c/d';
 
   test.each([
     ['as it is', fault('7f3a-01'), '7f3a-01'],
     ['as a number', fault(4711), '4711'],
-    ['from a wrapper', '{"error": {"errorId": "e-1", "message": "MARK"}}', 'e-1'],
-    ['from XML', '<Error><Message>MARK</Message><ErrorId>e-2</ErrorId></Error>', 'e-2'],
+    ['from a wrapper', '{"error": {"errorId": "e-1", "stack": "MARK"}}', 'e-1'],
+    ['from XML', '<Error><Stack>MARK</Stack><ErrorId>e-2</ErrorId></Error>', 'e-2'],
     ['from a compressed body', gzipSync(fault('e-3')), 'e-3'],
     ['on one line', fault('a\r\nok  b\u001b[2J\u202ec'), 'a ok b [2J c'],
     ['cut short', fault('x'.repeat(100_000)), `${'x'.repeat(200)}…`],
@@ -184,7 +184,7 @@ describe('--json', () => {
     expect(named.answer.durationMs).toBeGreaterThan(90);
     expect(named.credentials.lifetimeSeconds).toBe(300);
     expect(named.API).toMatchObject({ account: 'default', subsite: 'LI', status: 500, call: `GET ${api.url}/search` });
-    expect(stdout).not.toMatch(/token-1|simulator-secret|huurrecht|MARK/);
+    expect(stdout).not.toMatch(/token-1|simulator-secret|huurrecht/);
   });
 
   test('is all that is printed, for bad settings too', async () => {
@@ -206,4 +206,63 @@ test.each([
   const api = await scriptedApi();
   await expect(check(api, args)).rejects.toMatchObject({ exitCode: 2, message: expect.stringMatching(cause) });
   expect(api.tokenCalls).toEqual([]);
+});
+
+describe('what the vendor said', () => {
+  const saying = (status, headers, body) => scriptedApi((_req, res) => res.writeHead(status, headers).end(body));
+  const apiStep = async (api, args = [], env = {}) => {
+    const { code, stdout } = await check(api, ['--json', ...args], env);
+    return { code, ...JSON.parse(stdout).steps.at(-1) };
+  };
+
+  test.each([
+    ['JSON', '{"Message":"An API version is required."}'],
+    ['a bare JSON string', '"An API version is required."'],
+    ['XML', '<Error><Message>An API version is required.</Message></Error>'],
+    ['the title of a web page', '<html><title>An API version\n is required.</title><p>MARK'],
+    ['plain text', 'An API version is required.\r\n'],
+  ])('is quoted from %s, and a warning fails it only with --strict', async (_form, body) => {
+    const api = await saying(400, {}, body);
+    const said = expect.stringContaining('It says: An API version is required.\n');
+    expect(await check(api)).toEqual({ code: 0, stdout: said });
+    expect(await check(api, ['--strict'])).toEqual({ code: 1, stdout: said });
+  });
+
+  test('is short, and holds no secret, token or control character', async () => {
+    const Message = `simulator-secret token-1 \u001b[2J${'x'.repeat(500)}`;
+    const { message } = await apiStep(await saying(400, {}, JSON.stringify({ Message })));
+    expect(message).toMatch(/^\[redacted\] \[redacted\] \[2Jx{175}…$/);
+  });
+
+  test("has a gateway's headers and no others, and its 403 to a search fails", async () => {
+    const gateway = { server: 'cloudflare', 'cf-ray': '8a1-AMS', 'cf-mitigated': 'challenge' };
+    const api = await saying(403, { ...gateway, 'Set-Cookie': 'MARK', 'X-Other': 'MARK' });
+    expect(await apiStep(api, ['--path', '/v2/search?q=a'])).toMatchObject({ code: 1, outcome: 'failed' });
+    expect(await apiStep(api, ['--path', '/documents/1'])).toMatchObject({ code: 0, outcome: 'warning' });
+    expect((await apiStep(api)).headers).toEqual(gateway);
+    expect((await check(api)).stdout).toMatch(/cf-mitigated: challenge\n +cf-ray: 8a1-AMS/);
+  });
+
+  test('has those headers too when the gateway blocks the login', async () => {
+    const api = await scriptedApi(accept, { onToken: (res) => res.writeHead(403, { 'CF-Ray': '8a1-AMS' }).end() });
+    expect(await apiStep(api)).toMatchObject({ code: 1, step: 'answer', headers: { 'cf-ray': '8a1-AMS' } });
+  });
+
+  test("has a redirect's target without its query", async () => {
+    const api = await saying(302, { Location: '/Account/Login?ReturnUrl=MARK' });
+    expect(await apiStep(api)).toMatchObject({
+      location: '/Account/Login',
+      advice: expect.stringContaining('LI_RENEW_ON'),
+    });
+  });
+
+  test('is of a success only the limit that it announces, and --strict passes', async () => {
+    const api = await saying(200, { 'X-RateLimit-Limit': '100', Server: 'IIS' }, '{"Message":"MARK"}');
+    const { code, message, headers } = await apiStep(api, ['--strict']);
+    expect({ code, message, headers }).toEqual({
+      code: 0,
+      message: undefined,
+      headers: { 'x-ratelimit-limit': '100' },
+    });
+  });
 });

@@ -110,7 +110,7 @@ test('config prints the settings that it has when others are missing or bad, and
   expect(stdout + stderr).not.toContain('MARK');
 });
 
-test('serve answers fetch, logs JSON, exposes process metrics, and loads no library before it is needed', async () => {
+test('serve answers fetch, logs JSON, exposes process metrics, and loads no optional feature', async () => {
   const report = "process.on('SIGUSR2', () => console.error(Object.keys(require.cache).join(' '), 'listed'));";
   const preload = tempFile('preload.cjs', report);
   const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: (await runSimulator()).url }, [
@@ -134,9 +134,8 @@ test('serve answers fetch, logs JSON, exposes process metrics, and loads no libr
     return (await sidecar.printed(/.*listed/))[0].match(/(?<=lib.)[\w-]+(?=\.cjs)/g) ?? [];
   };
   await sidecar.ready();
-  expect(await libraries()).toEqual([]);
   expect((await call(`${sidecar.adminUrl}/status`)).json.health).toBe('healthy');
-  expect(await libraries()).toEqual(['mime-types']);
+  expect(await libraries()).toEqual([]);
 });
 
 test('the demo shows searches succeed across a renewal, and its curl lines work', async () => {

@@ -50,7 +50,7 @@ test('with a wrong secret it stays up, says so, and leaves the vendor alone', as
   for (const { status, headers, json } of await times(50, () => sidecar.call('/search'))) {
     expect([status, json.code]).toEqual([503, 'credentials_rejected']);
     expect(json.detail).toMatch(/invalid_client.*LI_CLIENT_SECRET/);
-    expect(Number(headers['retry-after'])).toBeGreaterThan(20);
+    expect(Number(headers['retry-after'])).toBe(5);
   }
   expect(await sidecar.logged('credentials rejected')).toMatchObject({ level: 'error' });
   expect(simulator.counts).toMatchObject({ tokenCalls: 1, apiCalls: 0 });

@@ -220,7 +220,7 @@ describe('the API', () => {
     clock.skip(60_000);
     expect(await statusOf(sidecar)).toMatchObject({
       health: 'healthy',
-      summary: expect.stringMatching(/not known.*last failed at/),
+      summary: expect.stringMatching(/4 of the last 4 requests have failed \(503\)/),
       accounts: [{ api: { state: 'unknown', lastFailure: { cause: 'The API answers 503.' } } }],
     });
   });
@@ -231,10 +231,11 @@ describe('the API', () => {
     ['forbidden documents', 403, 6],
     ['a document that is refused with 401', 401, 6],
   ])('stays healthy through %s', async (_name, code, count) => {
-    const onRequest = (req, res) => sendJson(res, req.url.startsWith('/search') ? 200 : code, {});
+    const onRequest = (req, res) => sendJson(res, req.url === '/documents/1' ? code : 200, {});
     const { sidecar } = await proxyTo(onRequest, NO_RETRIES);
-    await send(sidecar, 1);
+    await send(sidecar, 1, '/documents/open');
     await send(sidecar, count, '/documents/1');
+    await send(sidecar, 1);
     expect(await statusOf(sidecar)).toMatchObject({ health: 'healthy', findings: [], parts: { vendor: 'ok' } });
   });
 });

@@ -229,7 +229,7 @@ test('a body is held neither when it is known to be too large, nor once its resp
 });
 
 test('a first 401 that has broken off when it is to be passed on gives 502', async () => {
-  const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(401).write('x'));
+  const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(401).write('x'), { LI_TEST_PATH: 'off' });
   api.onToken = async (res) => {
     api.requests[0].socket.destroy();
     sendJson(await sleep(100, res), 500, {});

@@ -195,7 +195,7 @@ describe('when a request gives up', () => {
     const next = inOrder(accept, status(503));
     api.onRequest = (req, res) => (req.url === '/search' ? next : accept)(req, res);
     expect([(await sidecar.call('/search')).status, (await sidecar.call('/search')).status]).toEqual([200, 200]);
-    expect(sidecar.logs.filter(({ level }) => level === 'warn')).toMatchObject([{ cause: 'The API answers 503.' }]);
+    expect(sidecar.lines('calls to the API are failing')).toMatchObject([{ cause: 'The API answers 503.' }]);
   });
 });
 

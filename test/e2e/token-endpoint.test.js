@@ -139,9 +139,9 @@ test('a refused scope points at LI_TOKEN_PARAMS', async () => {
   expect((await sidecar.call('/search')).json.detail).toMatch(/invalid_scope.*LI_TOKEN_PARAMS/);
 });
 
-test("the token endpoint's Retry-After is kept to, and passed on", async () => {
+test("the token endpoint's Retry-After is kept to, but does not put the app to sleep", async () => {
   const { sidecar } = await withTokenResponse((res) => sendJson(res, 429, {}, { 'Retry-After': '120' }));
-  expect(Number((await sidecar.call('/search')).headers['retry-after'])).toBeGreaterThan(110);
+  expect(Number((await sidecar.call('/search')).headers['retry-after'])).toBe(5);
 });
 
 test('a redirect is not followed', async () => {

@@ -8,6 +8,7 @@ import { seeded } from '../../src/simulator/seeded.ts';
 import { LIMITS } from '../../src/util/limits.ts';
 import { fakeClock } from './fake-clock.js';
 import { cause, modelVendor, TEST_PATH } from './vendor-model.js';
+import { gate } from './wait.js';
 
 export const WINDOW = 5000;
 export const CALL_TIME = 10;
@@ -35,7 +36,7 @@ function appOf(method, url, onEnd) {
   return res;
 }
 
-/** The product's own `ApiClient` on a fake clock, in front of the model of the vendor. */
+/** The product's own `ApiClient` on a fake clock, in front of the model of the vendor. `beside` is another that shares both. */
 export async function modelledSidecar({
   seed = 1,
   hasTestPath = true,
@@ -45,11 +46,13 @@ export async function modelledSidecar({
   window = WINDOW,
   queueTimeout = QUEUE_TIMEOUT,
   env,
+  beside,
   ...traits
 } = {}) {
-  const clock = fakeClock();
+  const clock = beside?.clock ?? fakeClock();
   const random = seeded(seed);
-  const vendor = modelVendor(clock, random, { lifetime: 3_600_000, callTime: CALL_TIME, tokenLag: 0, ...traits });
+  const vendor =
+    beside?.vendor ?? modelVendor(clock, random, { lifetime: 3_600_000, callTime: CALL_TIME, tokenLag: 0, ...traits });
   const { accounts } = await loadSettings([], {
     LI_CLIENT_ID: 'app@example.com',
     LI_CLIENT_SECRET: 'made-up',
@@ -93,10 +96,12 @@ export async function modelledSidecar({
     const arrivedAt = clock.now();
     const counts = { effects: 0, backedOffUntil: 0, sends: 0, testCalls: 0, logins: 0 };
     const request = { path, method, arrivedAt, reasons: [], tokens: [], ...counts };
-    const end = (status) => {
+    const ended = gate();
+    const end = (status, retryAfter) => {
       if (request.status) return;
       Object.assign(request, { status, took: clock.now() - arrivedAt });
       res.emit('close');
+      ended.open({ status, retryAfter });
     };
     const res = appOf(method, path, end);
     const attempt = (_attempt, reason) => {
@@ -111,7 +116,9 @@ export async function modelledSidecar({
       if (isBackOff) request.backedOffUntil = clock.now();
     };
     Object.defineProperty(request, 'hangUp', { value: () => end('hung up') });
-    cause.run(request, () => exchange.run().catch((error) => end(error.code ?? error)));
+    Object.defineProperty(request, 'ended', { value: ended });
+    const fail = (error) => end(error.code ?? error, error.render?.().headers['Retry-After'] * 1000);
+    cause.run(request, () => exchange.run().catch(fail));
     return request;
   };
   /** One request, to its end. */

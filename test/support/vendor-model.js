@@ -2,6 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
 import { Readable } from 'node:stream';
+import { VendorQuota } from '../../src/simulator/quota.ts';
 import { TokenFailure } from '../../src/token/token.ts';
 import { ConnectError } from '../../src/upstream/network-fault.ts';
 import { sleep } from '../../src/util/clock.ts';
@@ -17,25 +18,25 @@ export const cause = new AsyncLocalStorage();
 /**
  * A vendor that knows the truth: which tokens are dead, and which paths are closed or broken. `faults` maps a kind to
  * the time until which it holds: token, rejected, connect, reset, refuseAll, deadTokens (which stay dead), or a status.
- * A call takes `callTime`, or up to `spread` times as long. Beyond `perSecond` calls in a second, and for each
+ * A call takes `callTime`, or up to `spread` times as long. Beyond its `quota`, or `perSecond` calls in a second, and for each
  * call whose number `throttles`, the response is 429.
  */
 export function modelVendor(clock, random, { lifetime, callTime, loginTime = callTime, spread = 1, ...traits }) {
-  const knownFrom = new Map();
+  const knownFrom = new Map([[0, 0]]);
   const holds = (kind) => clock.now() < (vendor.faults[kind] ?? 0);
-  let accepted = [];
-  const isOverLimit = () => {
-    if (!vendor.perSecond) return false;
-    accepted = accepted.filter((at) => at > clock.now() - 1000);
-    return accepted.length >= vendor.perSecond || !accepted.push(clock.now());
-  };
+  const rules = traits.perSecond ? { rateLimit: { requests: traits.perSecond, seconds: 1 } } : (traits.quota ?? {});
+  const quota = new VendorQuota(rules, clock.now);
 
   /** The API checks the token first, and only what gets past that can have an effect. */
   const decide = (request, token) => {
     vendor.apiCalls++;
     vendor.calls.push({ at: clock.now(), path: request.path });
     if (holds(403)) return { status: 403 };
-    if (isOverLimit() || vendor.throttles?.(vendor.apiCalls)) return { status: 429, retryAfter: 1000 };
+    if (vendor.throttles?.(vendor.apiCalls)) return { status: 429, retryAfter: 1000 };
+    const wait = quota.admit();
+    if (wait > 0)
+      return { status: 429, retryAfter: rules.retryAfter === false ? undefined : Math.ceil(wait / 1000) * 1000 };
+    clock.after(callTime, () => quota.end());
     const isKnown = clock.now() >= knownFrom.get(token);
     request.metRefuseAllAt = isKnown && holds('refuseAll') ? clock.now() : undefined;
     if (!isKnown || holds('refuseAll') || vendor.closed.has(request.path)) return { status: 401 };
@@ -77,6 +78,8 @@ export function modelVendor(clock, random, { lifetime, callTime, loginTime = cal
 
   const vendor = {
     ...traits,
+    /** A client that has a good token of its own, and no sidecar. */
+    callDirectly: (path) => respond({ path }, 0),
     faults: {},
     closed: new Set(),
     /** From a path to the status that it always gets, or to 'reset'. */

@@ -10,6 +10,7 @@ import { runRedis } from '../support/redis.js';
 import { busiestPeriod } from '../support/traffic.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
+import { manualAcl } from './support/manual-acl.js';
 
 import.meta.jest.setTimeout(60_000);
 
@@ -28,7 +29,7 @@ async function startReplicas(size, env) {
 
 const statusesOf = async (responses) => [...new Set((await responses).map(({ status }) => status))];
 
-test('the API never sees more than the store in any window, from all replicas together', async () => {
+test('the API never sees more than the limit in any window, from all replicas together', async () => {
   const { api, replicas } = await startReplicas(4, { LI_RATE_LIMIT: '20/s' });
   expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
   expect(busiestPeriod(api.requests, 1000)).toBe(20);
@@ -70,6 +71,59 @@ test("a 429 to one replica holds the others' queues too", async () => {
   api.onRequest = accept;
   const refusal = { code: 'rate_limited', detail: expect.stringContaining('The API has asked for a pause') };
   expect((await call(replicas[1].url)).json).toMatchObject(refusal);
+});
+
+test("while Redis is away, the others' last known use still counts", async () => {
+  const { redis, api, replicas } = await startReplicas(3, { LI_RATE_LIMIT: '30/min' });
+  for (let index = 0; index < 120; index++) call(replicas[index % 3].url).catch(() => {});
+  await until(() => api.requests.length >= 30);
+  for (const replica of replicas) await until(async () => (await replica.metric('li_proxy_rate_limit_used')) >= 30);
+  redis.cli('CLIENT', 'KILL', 'TYPE', 'normal');
+  for (const replica of replicas) await replica.printed(/Redis is unavailable[\s\S]*Redis is connected/);
+  expect(api.requests).toHaveLength(30);
+});
+
+test("a dead replica's requests leave the shared queue, although Redis has evicted the list of replicas", async () => {
+  const { redis, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '1/s', LI_QUEUE_TIMEOUT: '25s' });
+  for (let index = 0; index < 24; index++) call(replicas[0].url).catch(() => {});
+  await inQueue(23);
+  replicas[0].child.kill('SIGKILL');
+  await replicas[0].exited;
+  redis.cli('DEL', redis.keys('replicas')[0]);
+  const response = call(replicas[1].url);
+  await until(() => Number(redis.cli('ZCARD', redis.keys('line')[0] ?? '-')) <= 1, 2500);
+  expect((await response).status).toBe(200);
+});
+
+test("with auto, replicas share the token and the pauses under the manual's ACL, and take no slots", async () => {
+  const [redis, api] = [await runRedis(), await scriptedApi()];
+  redis.cli('ACL', 'SETUSER', 'sidecar', 'on', '>secret', ...manualAcl());
+  const env = {
+    LI_UPSTREAM_URL: api.url,
+    LI_REDIS_URL: redis.url.replace('//', '//sidecar:secret@'),
+    LI_RATE_LIMIT: 'auto',
+  };
+  const [app, job] = [await spawnSidecar(env), await spawnSidecar({ ...env, LI_PRIORITY: 'background' })];
+  expect(await statusesOf(times(2, (index) => call(`${[app, job][index].url}/documents/1`)))).toEqual([200]);
+  api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
+  await call(`${job.url}/documents/2`);
+  api.onRequest = accept;
+  await app.printed(/the API asked for a pause/);
+  expect({
+    document: (await call(`${app.url}/documents/3`)).json.code,
+    search: (await call(`${app.url}/search`)).status,
+    logins: api.tokenCalls.length,
+    slots: redis.keys('slots'),
+    appPace: await app.metric('li_proxy_background_rate_limit'),
+    jobPace: await job.metric('li_proxy_background_rate_limit'),
+  }).toEqual({
+    document: 'rate_limited',
+    search: 200,
+    logins: 1,
+    slots: [],
+    appPace: 1,
+    jobPace: expect.closeTo(0.5, 1),
+  });
 });
 
 test('all limits of a list hold for the replicas together', async () => {

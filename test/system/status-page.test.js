@@ -1,5 +1,6 @@
 import { hostname } from 'node:os';
 import { afterwards } from '../support/cleanup.js';
+import { tempFile } from '../support/files.js';
 import { freePort } from '../support/http.js';
 import { runRedis } from '../support/redis.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
@@ -139,7 +140,7 @@ test('a failing renewal shows its cause and what to do', async () => {
   const { text, blamed } = await visit(await failingToRenew());
   expect([await text('h1'), await blamed()]).toEqual(['Down', ['Vendor: Trouble']]);
   expect(await text('header')).toMatch(/token endpoint.*the fault is the vendor's.*answered 503.*ErrorId/s);
-  expect(await text('tbody')).toMatch(/unauthorized\s+failed/);
+  expect(await text('table:last-of-type tbody')).toMatch(/unauthorized\s+failed/);
 });
 
 test('rejected credentials show the settings to check', async () => {
@@ -237,4 +238,92 @@ test('it fits a narrow window', async () => {
     const { page } = await visit(sidecar, { viewport: { width: 360, height: 640 } });
     expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
   }
+});
+
+describe('recent failures', () => {
+  async function withFailure() {
+    const ErrorId = 'f47ac10b-58cc-4372-a567-0e02b2c3d479';
+    const api = await scriptedApi((_req, res) => sendJson(res, 500, { Message: 'MARK', ErrorId }));
+    const sidecar = await runSidecar(api, {
+      LI_SUBSITE: 'A-SUBSITE-CODE-THAT-IS-MUCH-LONGER-THAN-ANY-THAT-WE-HAVE-SEEN',
+    });
+    await sidecar.call('/search?q=MARK', { headers: { 'X-Request-Id': 'req-4711-abc' } });
+    await sidecar.inFlightIs(0);
+    return { sidecar, ErrorId };
+  }
+
+  test("have a row with the app's id and the vendor's, under a headline that is not green", async () => {
+    const { sidecar, ErrorId } = await withFailure();
+    const { page, text, fact } = await visit(sidecar);
+    expect((await text('.failures tbody tr')).replace(/\s+/g, ' ')).toMatch(
+      new RegExp(`^[\\d:]{8} GET /search 500 1 X-Request-Id req-4711-abc ErrorId ${ErrorId}$`),
+    );
+    expect({
+      headline: await text('h1'),
+      tone: await page.locator('header').getAttribute('class'),
+      counts: await fact('Requests received'),
+    }).toEqual({ headline: 'The last request failed', tone: 'notice', counts: '1: 0 succeeded, 1 failed' });
+    expect(await page.content()).not.toContain('MARK');
+  });
+
+  test.each([320, 700])('stay inside their card at %d px, as does a long subsite code', async (width) => {
+    const { page } = await visit((await withFailure()).sidecar, { viewport: { width, height: 640 } });
+    const overflowing = await page.evaluate(() => {
+      const { right } = document.querySelector('section').getBoundingClientRect();
+      const all = [...document.querySelectorAll('section *')];
+      return all.filter((each) => each.getBoundingClientRect().right > right).map(({ tagName }) => tagName);
+    });
+    expect(overflowing).toEqual([]);
+  });
+});
+
+test('it tells when it was drawn, and its refresh can be paused and resumed', async () => {
+  const { page, text } = await visit(await runSidecar(await runSimulator()));
+  const refreshes = () => page.locator('meta[http-equiv="refresh"]').count();
+  expect(await text('.drawn')).toMatch(/^As of \d{4}-\d\d-\d\d \d\d:\d\d:\d\d UTC/);
+  await page.click('text=Pause updates');
+  await page.waitForSelector('text=Updates are paused');
+  expect(await refreshes()).toBe(0);
+  await page.click('text=Resume');
+  await page.waitForSelector('text=Pause updates');
+  expect(await refreshes()).toBe(1);
+});
+
+test.each([
+  ['a failing API', failingApi, 'The API answers 503.'],
+  ['rejected credentials', rejected, 'The vendor rejected the credentials with 400'],
+])('the cause of %s is printed once', async (_what, start, cause) => {
+  const sidecar = await start();
+  await sidecar.call('/search');
+  const { text } = await visit(sidecar);
+  expect((await text('body')).split(cause)).toHaveLength(2);
+});
+
+test('of two accounts, the one without a token stands out, and each shows its port', async () => {
+  const accounts = [
+    { name: 'good', listen: '127.0.0.1:0' },
+    { name: 'bad', listen: '127.0.0.1:0', clientId: 'app@example.com', clientSecret: 'wrong' },
+  ];
+  const env = { LI_CONFIG: tempFile('li.json', JSON.stringify({ accounts })) };
+  const sidecar = await runSidecar(await runSimulator(), env, { ready: false });
+  await Promise.all([sidecar.logged('credentials rejected'), sidecar.logged('token fetched')]);
+  const { page } = await visit(sidecar);
+  const cards = await page
+    .locator('section')
+    .evaluateAll((all) =>
+      all.map((card) => ({ edge: getComputedStyle(card).borderLeftWidth, text: card.textContent })),
+    );
+  expect(cards).toEqual([
+    { edge: '1px', text: expect.stringContaining(`Apps call ${sidecar.urls[0]}`) },
+    { edge: '6px', text: expect.stringContaining(`Apps call ${sidecar.urls[1]}`) },
+  ]);
+});
+
+test.each([
+  ['1000/150m', /^At most 1,000 in 2h30m/],
+  ['auto', /^Auto: 60 background calls a minute/],
+])('the limit %s and a lifetime of 150 s are shown as they are', async (LI_RATE_LIMIT, shown) => {
+  const { text, fact } = await visit(await runSidecar(await runSimulator({ tokenLifetime: 150 }), { LI_RATE_LIMIT }));
+  expect(await fact('Pacing')).toMatch(shown);
+  expect(await text('section')).toMatch(/2m\d+s left on the token[\s\S]*A token for 2m30s/);
 });

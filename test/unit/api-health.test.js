@@ -3,7 +3,7 @@ import { diagnose } from '../../src/retry/outcome.ts';
 import { fakeClock } from '../support/fake-clock.js';
 
 const DIAGNOSIS = { cause: 'Down.', advice: '' };
-const responded = (status, more) => ({ kind: 'responded', status, ...more });
+const responded = (status, more) => ({ kind: 'responded', status, isRetryable: status === 503, ...more });
 const REFUSED = { kind: 'refused', status: 401 };
 const NOT_SENT = { kind: 'not sent', diagnosis: DIAGNOSIS };
 
@@ -105,13 +105,13 @@ test('a 403 is not held against the API by a test call that is redirected', asyn
   expect(health.state).toBe('unknown');
 });
 
-test('after a minute without a call nothing is known, and the next failure starts anew', async () => {
+test('after a minute without a call nothing is known, but the failures still date from the first', async () => {
   const { clock, health, failFor } = await startHealth();
   await failFor(7, NOT_SENT);
   await clock.advance(60_000);
   expect(health.state).toBe('unknown');
   await failFor(1, NOT_SENT);
-  expect(health).toMatchObject({ state: 'unknown', failingSince: 68_000 });
+  expect(health).toMatchObject({ state: 'unknown', failingSince: 1000 });
 });
 
 test('trouble is over two seconds after its last failure, and not while a new streak is on', async () => {

@@ -8,6 +8,7 @@ const responded = (status, retryAfter, hasLimit) => ({
   status,
   retryAfter,
   limit: hasLimit ? 'fixed' : 'off',
+  isRetryable: [408, 502, 503, 504, 520].includes(status),
 });
 const [NOT_SENT, RESET, FAILED, REFUSED, NO_TOKEN] = ['not sent', 'reset', 'failed', 'refused', 'no token'].map(
   (kind) => ({ kind }),

@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import * as parse from '../../src/config/parsers.ts';
 import { bypassesProxy } from '../../src/upstream/no-proxy.ts';
 import { formatAddress } from '../../src/util/address.ts';
+import { formatExactly, spellDuration } from '../../src/util/duration.ts';
 import { Secret } from '../../src/util/secret.ts';
 import { SEEDED } from '../support/fake-clock.js';
 
@@ -122,7 +123,41 @@ test('a secret prints as [redacted]', () => {
 });
 
 test('a duration is spelt so that it reads back the same', () => {
-  const readsBack = (value) => expect(parse.duration(parse.spellDuration(value))).toBe(value);
+  const readsBack = (value) => expect(parse.duration(spellDuration(value))).toBe(value);
   const examples = [[0], [999], [1000], [119_999], [120_000], [3_600_001], [86_400_000]];
   fc.assert(fc.property(fc.nat(86_400_000), readsBack), { ...SEEDED, numRuns: 500, examples });
+});
+
+test.each([
+  [60_000, '60s'],
+  [150_000, '2m30s'],
+  [3_600_000, '60m'],
+  [9_000_000, '2h30m'],
+  [119_950, '119.95s'],
+  [30 * 86_400_000, '30d'],
+])('a limit or a lifetime of %d ms is shown as %s', (duration, shown) => {
+  expect(formatExactly(duration)).toBe(shown);
+});
+
+describe('LI_RETRY_ON', () => {
+  test.each([
+    ['500,502, 503 504', [500, 502, 503, 504]],
+    ['408,502-504', [408, 502, 503, 504]],
+    ['520 \u2013 521', [520, 521]],
+    ['500.0', [500]],
+    ['off', []],
+  ])('%s is %j', (text, statuses) => {
+    expect(parse.retryStatuses(text)).toEqual(statuses);
+  });
+
+  test('takes 5xx for all of those', () => {
+    expect(parse.retryStatuses('5XX')).toHaveLength(100);
+  });
+
+  test.each(['404', '429', '401', '200', '600', '504-502', '408-503', '500502', '50x', ',', 'true'])(
+    'is not %s',
+    (text) => {
+      expect(() => parse.retryStatuses(text)).toThrow(/408 or statuses from 500 to 599/);
+    },
+  );
 });

@@ -10,7 +10,7 @@ const ignore = () => {};
 /** `send` records when the API sees a call, which is `connectTime` after its permit; or that it was refused. */
 function startQueue(limit, { queueTimeout = 30_000, connections = 1000, upstreamTimeout = 60_000 } = {}) {
   const clock = fakeClock();
-  const events = { permit: ignore, called: ignore, paused: ignore, appsGaveUp: ignore };
+  const events = { permit: ignore, called: ignore, paused: ignore, leftQueue: ignore, appsGaveUp: ignore };
   const settings = { queueTimeout, upstreamTimeout };
   const limiter = limit && new LocalRateLimiter({ rates: rates(limit), queueTimeout, clock });
   const queue = new RequestQueue({ connections, limiter, settings, clock, events });

@@ -412,7 +412,7 @@ describe('what is reported of a request', () => {
     [
       'whose credentials are rejected',
       revoked('rejected', 60_000),
-      { reasons: [], status: 401, giveUpReason: undefined },
+      { reasons: [], status: 'credentials_rejected', giveUpReason: undefined },
     ],
     [
       'whose time runs out',

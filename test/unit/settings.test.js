@@ -314,7 +314,7 @@ test.each([
   ['100/min', '60s', 60_000, []],
   ['off', '0', 0, []],
   ['100/min', '30s', 30_000, [/LI_QUEUE_TIMEOUT is 30s, shorter than the period of LI_RATE_LIMIT \(60s\)/]],
-  ['1000/h', undefined, 65_000, [/LI_QUEUE_TIMEOUT is 65s, .*lone caller/]],
+  ['1000/h', undefined, 65_000, [/LI_QUEUE_TIMEOUT is 65s, .*lone caller/, /restart forgets the count/]],
 ])('at the rate %s, LI_QUEUE_TIMEOUT=%s means %d ms', async (LI_RATE_LIMIT, LI_QUEUE_TIMEOUT, time, patterns) => {
   const { accounts, warnings } = await loadSettings([], { ...BASE, LI_RATE_LIMIT, LI_QUEUE_TIMEOUT });
   expect([accounts[0].queueTimeout, warnings]).toEqual([time, patterns.map((each) => expect.stringMatching(each))]);

@@ -17,7 +17,14 @@ async function startValidity(options) {
   const response = (status, sentAt = clock.now() - 10) =>
     status.kind
       ? status
-      : { kind: status === 401 ? 'refused' : 'responded', status, token, sentAt, respondedAt: clock.now() };
+      : {
+          kind: status === 401 ? 'refused' : 'responded',
+          status,
+          isRetryable: status === 503,
+          token,
+          sentAt,
+          respondedAt: clock.now(),
+        };
   const tests = { next: 200, made: 0 };
   const testCall = async () => tests.made++ >= 0 && response(tests.next, clock.now());
   const validity = new TokenValidity({

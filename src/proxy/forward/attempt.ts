@@ -6,6 +6,7 @@ import type { Outcome, ResponseOutcome } from '../../retry/outcome.ts';
 import type { SendPlan } from '../../retry/retry-loop.ts';
 import type { TokenValidity } from '../../retry/token-validity.ts';
 import type { BufferQuota } from '../../runtime/memory/buffer-quota.ts';
+import type { ObservedQuota } from '../../telemetry/observed-quota.ts';
 import type { Token } from '../../token/token.ts';
 import type { Destination } from '../../upstream/destinations.ts';
 import { ConnectError, describeFault, isStaleConnection } from '../../upstream/network-fault.ts';
@@ -55,9 +56,10 @@ export interface Outgoing {
 }
 
 export interface AttemptDependencies {
-  readonly settings: Pick<AccountSettings, 'renewOn' | 'upstreamTimeout' | 'rateLimit'>;
+  readonly settings: Pick<AccountSettings, 'renewOn' | 'retryOn' | 'upstreamTimeout' | 'rateLimit'>;
   readonly limits: Limits;
   readonly api: Destination;
+  readonly quota: Pick<ObservedQuota, 'note'>;
   readonly watchdog: Watchdog;
   readonly memory: BufferQuota;
   readonly clock: Clock;
@@ -74,6 +76,7 @@ export class Attempt implements CallListener {
   readonly outcome: Promise<Outcome>;
   response: IncomingMessage | undefined;
   problem: Problem | undefined;
+  token: Token | undefined;
   isClosed = false;
   watchdogIndex = 0;
   waitingSince: number | undefined;
@@ -85,7 +88,6 @@ export class Attempt implements CallListener {
   readonly #sentAt: number;
   #resolve!: (outcome: Outcome) => void;
   #request: ClientRequest | undefined;
-  #token: Token | undefined;
   #held: HeldResponse | undefined;
   #quietTicks = 0;
   #isConnectionFree = false;
@@ -94,7 +96,7 @@ export class Attempt implements CallListener {
     this.#outgoing = outgoing;
     this.#permit = permit;
     this.#deps = deps;
-    this.#token = token;
+    this.token = token;
     this.#sentAt = deps.clock.now();
     this.waitingSince = this.#sentAt;
     this.outcome = new Promise((resolve) => {
@@ -122,15 +124,15 @@ export class Attempt implements CallListener {
       this.#onConnectionFree();
     });
     const { tokenManager } = this.#outgoing.validity;
-    const token = this.#token ? tokenManager.ifUsable(this.#token) : tokenManager.current();
-    this.#token = token;
+    const token = this.token ? tokenManager.ifUsable(this.token) : tokenManager.current();
+    this.token = token;
     if (token) this.#write(request, () => setHeaders(token, tokenManager.subsite));
     else this.#settle({ kind: 'no token' });
   }
 
   onResponse(response: IncomingMessage): void {
     const { statusCode: status = 0, headers } = response;
-    const token = this.#token;
+    const token = this.token;
     if (status < 200 || !token) {
       this.onError({ code: 'HPE_INVALID_STATUS' });
       return;
@@ -146,6 +148,7 @@ export class Attempt implements CallListener {
       // Taken at its word, a 0 would use up the request's few tries in an instant.
       retryAfter: status === 429 && limit !== 'off' ? retryAfter || undefined : retryAfter,
       limit,
+      isRetryable: settings.retryOn.includes(status),
       sentAt: this.#sentAt,
       respondedAt,
       took: respondedAt - (this.waitingSince ?? respondedAt),
@@ -153,6 +156,7 @@ export class Attempt implements CallListener {
     this.response = response;
     this.waitingSince = undefined;
     this.onProgress();
+    this.#deps.quota.note(outcome, headers);
     this.#permit.responded(status, outcome.retryAfter);
     if (this.#request) api.agent.onResponse(this.#request, status);
     if (!this.#outgoing.awaitsFirstByte || outcome.kind === 'refused' || status >= 500) this.#resolve(outcome);

@@ -20,6 +20,9 @@ import { RequestBody } from './request-body.ts';
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
+const ERROR_BODY = { bytes: 32 * 1024, chunks: 256 };
+/** Clients sleep for as long as Retry-After says, and asking again for a token costs the vendor nothing. */
+const MAX_TOKEN_RETRY_AFTER = 5000;
 
 export interface ExchangeDependencies extends RetryDependencies {
   readonly settings: AccountSettings;
@@ -79,7 +82,7 @@ export class Exchange implements Outgoing, Transfer {
 
   #withTokenInHand(): SendPlan | undefined {
     const { events, settings } = this.#deps;
-    if (!this.validity.tokenManager.current()) return undefined;
+    if (!this.validity.usableToken()) return undefined;
     events.lookup('hit');
     return { deadline: this.record.arrivedAt + settings.queueTimeout };
   }
@@ -174,9 +177,30 @@ export class Exchange implements Outgoing, Transfer {
     if (this.isClosed) return;
     const attempt = this.#lastAttempt;
     this.body?.forget();
+    // A 401 would pass for a document outside the subscription.
+    if (this.#retryLoop?.lacksToken) throw this.#noToken();
     if (!attempt?.response || attempt.problem) throw attempt?.problem ?? this.#noResponse();
     if (this.#deps.inFlight.isDraining) this.#res.shouldKeepAlive = false;
-    relay(attempt, attempt.response, this.#res, this.#deps.settings.upstreamUrl);
+    this.record.attempt = attempt;
+    const isError = (attempt.response.statusCode ?? 0) >= 400;
+    relay(
+      attempt,
+      attempt.response,
+      this.#res,
+      this.#deps.settings.upstreamUrl,
+      isError ? this.#keepErrorBody() : undefined,
+    );
+  }
+
+  /** The vendor's ErrorId is read from this once the response is out. */
+  #keepErrorBody(): (chunk: Buffer) => void {
+    const chunks: Buffer[] = [];
+    let room = ERROR_BODY.bytes;
+    this.record.errorBody = chunks;
+    return (chunk) => {
+      if (room > 0 && chunks.length < ERROR_BODY.chunks) chunks.push(Buffer.from(chunk.subarray(0, room)));
+      room -= chunk.length;
+    };
   }
 
   #noResponse(): Problem {
@@ -184,12 +208,18 @@ export class Exchange implements Outgoing, Transfer {
       const detail = 'Its body grew too large to be sent again, while it waited for one of LI_MAX_CONNECTIONS.';
       return new Problem('overloaded', detail, { retryAfter: 1000 });
     }
-    const { failure, nextAt } = this.validity.tokenManager;
+    return this.#noToken();
+  }
+
+  #noToken(): Problem {
+    const { failure, nextCallIn } = this.validity.tokenManager;
     const why = failure
       ? `${failure.message} ${failure.advice}`
       : 'The token call has not ended within LI_TOKEN_TIMEOUT.';
     const code = failure?.rejected ? 'credentials_rejected' : 'token_unavailable';
-    return new Problem(code, `There is no valid token. ${why}`, { retryAfter: nextAt - this.#deps.clock.now() });
+    return new Problem(code, `There is no valid token. ${why}`, {
+      retryAfter: Math.min(nextCallIn, MAX_TOKEN_RETRY_AFTER),
+    });
   }
 
   #close(): void {
@@ -245,6 +275,7 @@ export class Exchange implements Outgoing, Transfer {
   onProblem(problem: Problem): void {
     const res = this.#res;
     if (!res.headersSent) return;
+    this.record.problem = problem;
     this.#deps.events.problem(problem);
     // An HTTP/1.0 body ends where the connection does, so only a reset shows that it is not whole.
     if (res.req.httpVersion === '1.0') res.socket?.resetAndDestroy();
@@ -260,7 +291,8 @@ export class Exchange implements Outgoing, Transfer {
   cut(): void {
     const { events } = this.#deps;
     events.nearMemoryLimit('cut');
-    events.problem(new Problem('overloaded', 'A download or upload was cut, as memory is near its limit.'));
+    this.record.problem = new Problem('overloaded', 'A download or upload was cut, as memory is near its limit.');
+    events.problem(this.record.problem);
     this.#lastAttempt?.reset();
     this.#res.req.socket.resetAndDestroy();
     this.#close();

@@ -4,8 +4,14 @@ import { endResponse } from '../headers/end-response.ts';
 import { flushHead, responseHeaders, trailersOf } from '../headers/headers.ts';
 import type { Attempt } from './attempt.ts';
 
-/** Passes the API's response to the app as it comes, at the pace at which the app reads. */
-export function relay(attempt: Attempt, response: IncomingMessage, res: ServerResponse, apiUrl: URL): void {
+/** Passes the API's response to the app as it comes, at the pace at which the app reads. `onChunk` sees its body. */
+export function relay(
+  attempt: Attempt,
+  response: IncomingMessage,
+  res: ServerResponse,
+  apiUrl: URL,
+  onChunk?: (chunk: Buffer) => void,
+): void {
   const { statusCode = 502, statusMessage = '' } = response;
   const { method, httpVersion } = res.req;
   const mayChunk = httpVersion === '1.1' && method !== 'HEAD' && statusCode !== 204 && statusCode !== 304;
@@ -23,11 +29,16 @@ export function relay(attempt: Attempt, response: IncomingMessage, res: ServerRe
 
   // Most responses arrive in one piece. They leave in one write, with no pipe to set up.
   const held = attempt.takeBack();
+  if (held) onChunk?.(held);
+  const pass = (chunk: Buffer): void => {
+    attempt.onProgress(chunk.length);
+    onChunk?.(chunk);
+  };
   if (response.complete) {
     const pieces = held ? [held] : [];
     // From Node 26 on, `read` gives one piece at a time.
     for (let piece: Buffer | null = response.read(); piece; piece = response.read()) {
-      attempt.onProgress(piece.length);
+      pass(piece);
       pieces.push(piece);
     }
     end(pieces.length > 1 ? Buffer.concat(pieces) : pieces[0]);
@@ -36,7 +47,7 @@ export function relay(attempt: Attempt, response: IncomingMessage, res: ServerRe
   if (held) res.write(held);
   else if (response.readableLength === 0) flushHead(res);
   response
-    .on('data', (chunk: Buffer) => attempt.onProgress(chunk.length))
+    .on('data', pass)
     .on('resume', () => attempt.onProgress())
     .on('end', end)
     .pipe(res, { end: false });

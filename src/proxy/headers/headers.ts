@@ -82,7 +82,7 @@ export function connectionHeaderFor({ headers }: IncomingMessage): string {
   return /^chunked$/i.test(headers['transfer-encoding'] ?? 'chunked') ? 'keep-alive' : 'close';
 }
 
-function requestHeaders({ rawHeaders, headers }: IncomingMessage): string[] {
+export function requestHeaders({ rawHeaders, headers }: IncomingMessage): string[] {
   if (!isFromBrowser(headers)) return without(NOT_FROM_THE_APP, rawHeaders, headers.connection);
   const headerList = without(NOT_FROM_A_BROWSER, rawHeaders, headers.connection);
   // This urgency is the page's own word, and not the browser's.
