@@ -43,6 +43,7 @@ tracing: false
 
 # Share one token, and that budget, among all replicas.
 # redisUrlFile: secrets/redis-url
+# redisPasswordFile: secrets/redis-password
 # For a batch job: give way to the app that has the same credentials, rateLimit and Redis.
 # priority: background
 

@@ -43,8 +43,28 @@ export function checkCombinations(settings: Unchecked, problems: ConfigProblems)
     checkExposure(account, problems);
     checkUrls(account, ports, problems);
   }
+  checkRedisPassword(settings, problems);
   checkRedisCertificate(settings, problems);
   checkQuota(settings.accounts, settings.resolved.has('redisUrl'), problems);
+}
+
+function checkRedisPassword(settings: Unchecked, problems: ConfigProblems): void {
+  const { redisUrl, redisPassword, resolved } = settings;
+  if (!redisPassword) return;
+  const label = labelOf(settings, 'redisPassword');
+  if (!resolved.has('redisUrl')) problems.warnings.add(`${label} has no effect without LI_REDIS_URL.`);
+  if (!redisUrl) return;
+
+  const overruled = (): string[] => {
+    const { password } = parseRedisUrl(redisUrl.current.reveal(), redisPassword.current);
+    if (password.matches(redisPassword.current.reveal())) return [];
+    return [`${label} is not used, because ${labelOf(settings, 'redisUrl')} holds a different password: keep one.`];
+  };
+  for (const warning of overruled()) problems.warnings.add(warning);
+  // Two passwords that agree at the start stop doing so when only the file is rotated.
+  const file = resolved.get('redisPassword')?.file;
+  const ownWarnings = file?.warnings;
+  if (file) file.warnings = (value) => [...(ownWarnings?.(value) ?? []), ...overruled()];
 }
 
 function checkRedisCertificate(settings: Unchecked, problems: ConfigProblems): void {

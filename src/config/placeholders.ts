@@ -29,16 +29,21 @@ const WHOLE = [
   /^(#\{[\w.:-]+\}#?|\(\([\w./:-]+\)\)|<%.+%>|%env\(.+\)%|`[a-z]+ .+`)$/,
 ];
 
+const REFERENCES = [
+  // op://, vault://, ref+awssecrets:// and many more. A scheme meant for Redis or a proxy is left to their parsers.
+  /^(?!redis|valkey|sentinel|tcp:|tls:|unix:|ftp:|https?:|socks)[a-z][a-z\d+-]+:\/\/[\w /.#?=&%:@+-]+$|^https:\/\/[\w-]+\.vault\.azure\.net\/|@azurekeyvault/i,
+  /^(vault:\S*\/|secretref:|keyvaultref:|arn:aws|@Microsoft\.KeyVault\(|projects\/[\w-]+\/secrets\/|<path:)/,
+  /^(ENC\[\w+,|ENC\(.+\)$|encrypted:|\{cipher\}|\{vault:|\$ANSIBLE_VAULT;)/,
+];
+
+/** What a program prints for a missing value. */
+const MISSING = /^(|null|nil|None|undefined|<no value>|%!\w\(.+\)|\[object Object\]|System\.Security\.SecureString)$/;
+
 /** What stands where a secret should, with the cause to give. */
 const NOT_A_SECRET: [cause: string, patterns: RegExp[]][] = [
   [
     'the value is a reference to a secret store, or is still encrypted. Let that tool put the secret itself in the variable or in a file',
-    [
-      // op://, vault://, ref+awssecrets:// and many more. A scheme meant for Redis or a proxy is left to their parsers.
-      /^(?!redis|valkey|sentinel|tcp:|tls:|unix:|ftp:|https?:|socks)[a-z][a-z\d+-]+:\/\/[\w /.#?=&%:@+-]+$|^https:\/\/[\w-]+\.vault\.azure\.net\/|@azurekeyvault/i,
-      /^(vault:\S*\/|secretref:|keyvaultref:|arn:aws|@Microsoft\.KeyVault\(|projects\/[\w-]+\/secrets\/|<path:)/,
-      /^(ENC\[\w+,|ENC\(.+\)$|encrypted:|\{cipher\}|\{vault:|\$ANSIBLE_VAULT;)/,
-    ],
+    REFERENCES,
   ],
   [
     'the value is a path. To read a file, use the setting that ends in _FILE',
@@ -58,26 +63,44 @@ const NOT_A_SECRET: [cause: string, patterns: RegExp[]][] = [
       /^(change|replace)[-_ ]?(me|it|this)!?$|^(todo|placeholder|x{3,}|[*\u2022]{3,}|\[?redacted\]?)$/i,
       /^<([A-Z]?[a-z _-]+|[A-Z _-]+|\w[A-Za-z\d]*[ _-][\w -]+)>$/,
       new RegExp(`^(your|insert|enter)[-_ ]${WORDS}$`, 'i'),
-      /^(|null|nil|None|undefined|%!\w\(.+\)|\[object Object\]|System\.Security\.SecureString)$/,
+      MISSING,
     ],
   ],
 ];
 
-/** Throws when a tool should have filled in all of `text`, or a part of it. */
-export function refuseUnexpanded(text: string, parts = text.split(/[/\\:@,=&]/)): void {
+const NOT_EXPANDED =
+  'the value holds a placeholder, and variables and templates are not expanded. Write the value itself, or give the setting as an environment variable that already holds it';
+
+function isUnexpanded(text: string, parts: string[]): boolean {
   const isWhole = (part: string): boolean => WHOLE.some((pattern) => pattern.test(part));
-  if (!WITHIN.some((pattern) => pattern.test(text)) && ![text, ...parts].some(isWhole)) return;
-  throw new Invalid(
-    'the value holds a placeholder, and variables and templates are not expanded. Write the value itself, or give the setting as an environment variable that already holds it',
-  );
+  return WITHIN.some((pattern) => pattern.test(text)) || [text, ...parts].some(isWhole);
 }
 
-/** Throws for text that is plainly not the secret that its writer meant. As an access key, anyone could guess it. */
-export function refuseStandIn(text: string): void {
-  // Docker's --env-file and cmd's echo keep the quotes.
-  const bare = text.replace(/^(["'])(.*)\1$/s, '$2');
+/** Throws when a tool should have filled in all of `text`, or a part of it. */
+export function refuseUnexpanded(text: string): void {
+  if (isUnexpanded(text, text.split(/[/\\:@,=&]/))) throw new Invalid(NOT_EXPANDED);
+}
+
+/** Why the text is plainly not the secret that its writer meant, if it is not. */
+export function standInCause(text: string): string | undefined {
+  const bare = unquoted(text);
   // Only a URL has parts: in any other secret, those characters mean nothing.
-  refuseUnexpanded(bare, /^[\w+]+:\/\/|@[\w.-]+:\d+$/.test(bare) ? bare.split(/[/:@]/) : []);
-  const [cause] = NOT_A_SECRET.find(([, patterns]) => patterns.some((pattern) => pattern.test(bare))) ?? [];
+  if (isUnexpanded(bare, /^[\w+]+:\/\/|@[\w.-]+:\d+$/.test(bare) ? bare.split(/[/:@]/) : [])) return NOT_EXPANDED;
+  return NOT_A_SECRET.find(([, patterns]) => patterns.some((pattern) => pattern.test(bare)))?.[0];
+}
+
+/** As an access key, anyone could guess a stand-in. */
+export function refuseStandIn(text: string): void {
+  const cause = standInCause(text);
   if (cause) throw new Invalid(cause);
+}
+
+/** Throws only for the stand-ins that tools leave. A person may well have chosen `changeme` or `$ECRET`. */
+export function refuseToolOutput(text: string): void {
+  if ([...WITHIN, ...REFERENCES, MISSING].some((pattern) => pattern.test(unquoted(text)))) refuseStandIn(text);
+}
+
+/** Docker's --env-file and cmd's echo keep the quotes. */
+function unquoted(text: string): string {
+  return text.replace(/^(["'])(.*)\1$/s, '$2');
 }

@@ -26,7 +26,8 @@ export function redisUrl(text: string): string {
   return text;
 }
 
-export function parseRedisUrl(text: string): RedisTarget {
+/** `password` is used where the URL has none. */
+export function parseRedisUrl(text: string, password?: Secret): RedisTarget {
   // Azure's portal gives this form. A password in a URL may look like it too, so the login is left out.
   if (/^[^?]*?, *(ssl|password|abortConnect) *=/i.test(text.replace(/^[\w+]+:\/\/[^?]*@/, ''))) {
     expected(
@@ -34,7 +35,8 @@ export function parseRedisUrl(text: string): RedisTarget {
     );
   }
   const target = /^[^:]*sentinel/i.test(text) ? parseSentinelUrl(text) : parseNodeUrl(text);
-  return { ...target, isTls: optionsIn(text).isTls };
+  const isTls = optionsIn(text).isTls;
+  return password && target.password.reveal() === '' ? { ...target, isTls, password } : { ...target, isTls };
 }
 
 export function remarksOnRedisUrl(text: string): string[] {

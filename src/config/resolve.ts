@@ -4,7 +4,7 @@ import { Secret } from '../util/secret.ts';
 import { type FollowedFile, openFollowed } from './follow-files.ts';
 import type { Given, Layer } from './layers.ts';
 import { duration, Invalid, looksLikeMilliseconds, positiveDuration } from './parsers.ts';
-import { refuseStandIn, refuseUnexpanded } from './placeholders.ts';
+import { refuseStandIn, refuseToolOutput, refuseUnexpanded, standInCause } from './placeholders.ts';
 import type { ConfigProblems } from './problems.ts';
 import { type Key, SETTINGS, type Setting, variableOf } from './table.ts';
 import { MissingFile, secretIn } from './text-file.ts';
@@ -61,8 +61,8 @@ export function resolveSetting(key: Key, layers: Layer[], problems: ConfigProble
   const text = isRead || setting.path ? resolvePath(given.folder ?? '', given.text) : given.text;
   if (isRead) problems.filesRead.set(text, given.label);
 
-  // What stands in a `…_FILE` setting and is no path may well be the secret itself.
-  const isPath = inFile && /[/\\.]/.test(given.text) && !given.text.includes('://');
+  // What stands in a `…_FILE` setting and is no ordinary path may well be the secret itself.
+  const isPath = inFile && /[/\\.]/.test(given.text) && !/:\/\/|[+=@%$!#&*?]/.test(given.text);
   // A client id is no secret, but a bad one may be a line with the secret in it.
   const hide = (setting.secret && !isPath) || (setting.rotates && !inFile);
   const read = (): Omit<Resolved, 'given'> => {
@@ -100,7 +100,8 @@ function readSecret(
 ): Omit<Resolved, 'given'> {
   const setting: Setting = SETTINGS[key];
   const parse = (text: string): Secret => {
-    refuseStandIn(text);
+    if (setting.madeUp) refuseToolOutput(text);
+    else refuseStandIn(text);
     return new Secret(String(setting.parse(text)));
   };
   if (path) refuseUnexpanded(given.text);
@@ -116,6 +117,8 @@ function readSecret(
 
 function remarksOnSecret(setting: Setting, text: string): string[] {
   const remarks = new Set(setting.remarks?.(text));
+  const cause = setting.madeUp && standInCause(text);
+  if (cause) remarks.add(`is sent as it is written. If that is not meant, ${cause}.`);
   if (/^(["'\u201C]).*["'\u201D]$/.test(text)) remarks.add('is wrapped in quotes, which are sent as part of it.');
   if (text !== text.normalize())
     remarks.add('has an accent that is stored apart from its letter, and is sent that way.');

@@ -16,6 +16,8 @@ export interface Setting {
   secret?: true;
   /** Has a twin, `…_FILE`, that names a file which is read again while the sidecar runs. */
   rotates?: true;
+  /** A password that someone may have made up. One that looks like a stand-in, as `changeme` does, only draws a warning. */
+  madeUp?: true;
   /** A relative path in a settings file starts from that file's folder. So does that of a `followed` file. */
   path?: true;
   /** Names a file of this kind, which is read again while the sidecar runs. `parse` gets one character for each byte. */
@@ -203,6 +205,14 @@ export const SETTINGS = {
     rotates: true,
     global: true,
     help: 'A Redis through which replicas share tokens and the rate limit: one server, any node of a cluster, or Sentinels.',
+  },
+  redisPassword: {
+    parse: parse.oneLine,
+    secret: true,
+    rotates: true,
+    madeUp: true,
+    global: true,
+    help: "Redis's password, without percent-encoding. One in LI_REDIS_URL wins.",
   },
   redisCertFile: {
     parse: readCertificates,

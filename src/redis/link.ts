@@ -22,6 +22,8 @@ const PEERS_PER_ATTEMPT = 2;
 
 export interface LinkOptions {
   url: Rotating;
+  /** For a URL that has none. */
+  password?: Rotating;
   /** Asked for each connection, because it may change. */
   trust(): SecureContext;
   clock: Clock;
@@ -44,6 +46,7 @@ export class RedisLink {
   #connection: Connection | undefined;
   #sockets: AbortController | undefined;
   #url: Secret | undefined;
+  #password: Secret | undefined;
   #peers: Address[] = [];
   #cancelTimer: Cancel | undefined;
   #stopped = false;
@@ -73,7 +76,7 @@ export class RedisLink {
   }
 
   async run(script: string, keys: string[], args: (string | number)[] = []): Promise<unknown> {
-    // At the start, and after a change of URL, Redis is likely to be there in a moment.
+    // At the start, and after a change of URL or password, Redis is likely to be there in a moment.
     if (this.isUp !== false) await this.#attempt;
     const connection = this.#connection;
     if (!connection) return undefined;
@@ -93,7 +96,8 @@ export class RedisLink {
     const url = this.#options.url.current;
     if (url !== this.#url) this.#peers = [];
     this.#url = url;
-    const target = parseRedisUrl(url.reveal());
+    this.#password = this.#options.password?.current;
+    const target = parseRedisUrl(url.reveal(), this.#password);
     const peers = this.#peers.splice(0, PEERS_PER_ATTEMPT);
     this.#peers.push(...peers);
 
@@ -134,10 +138,10 @@ export class RedisLink {
   }
 
   #probeLater(connection: Connection, count: number): void {
-    const { clock, url } = this.#options;
+    const { clock, url, password } = this.#options;
     if (connection !== this.#connection) return;
     this.#cancelTimer = clock.after(PROBE_INTERVAL, () => {
-      if (url.current !== this.#url) return void this.start();
+      if (url.current !== this.#url || password?.current !== this.#password) return void this.start();
       this.#probe(connection, count).then(
         () => this.#probeLater(connection, count + 1),
         (error: unknown) => this.#break(connection, error),

@@ -6,7 +6,7 @@ import { describeOutage, RedisUnavailable } from './outage.ts';
 class LoginRefused extends RedisUnavailable {}
 
 /**
- * Connects to the master that the seed, a Sentinel, names. The URL's login is the master's. Sentinels often have none
+ * Connects to the master that the seed, a Sentinel, names. The login is the master's. Sentinels often have none
  * and then refuse one, so they get it only when they ask.
  */
 export async function openSentinel(dial: Dial, name: string): Promise<Connection> {
@@ -68,8 +68,8 @@ function explain(error: unknown, fromSentinel?: unknown): unknown {
   const said = (pattern: RegExp, by = fromSentinel): boolean => by instanceof ErrorReply && pattern.test(by.message);
   if (said(/^(NOAUTH|WRONGPASS|NOPERM|ERR AUTH)/) || said(/^NOPERM.*(psubscribe|channel)/i, error)) {
     const advice =
-      'The Sentinels must need no login, or accept the one in LI_REDIS_URL and let it run SENTINEL MASTER, ' +
-      'SENTINEL REPLICAS, SENTINEL SENTINELS and PSUBSCRIBE on all channels.';
+      'The Sentinels must need no login, or accept the one in LI_REDIS_URL and LI_REDIS_PASSWORD and let it run ' +
+      'SENTINEL MASTER, SENTINEL REPLICAS, SENTINEL SENTINELS and PSUBSCRIBE on all channels.';
     return new LoginRefused('Sentinel refuses the login', advice);
   }
   if (said(/No such master/)) {

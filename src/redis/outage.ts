@@ -26,10 +26,14 @@ const REFUSALS: [said: RegExp, reason: string, advice: string][] = [
   [
     /^WRONGPASS|^ERR invalid password/,
     'WRONGPASS',
-    'Correct the user and password in LI_REDIS_URL. A password without a user has a colon before it.',
+    'Correct LI_REDIS_PASSWORD, or the user and password in LI_REDIS_URL. A password in the URL wins, and has a colon before it.',
   ],
-  [/^NOAUTH/, 'NOAUTH', 'Redis wants a password: put it in LI_REDIS_URL.'],
-  [/^ERR.* AUTH\b.*(without any|no) password/, 'no password is set', 'Take the password out of LI_REDIS_URL.'],
+  [/^NOAUTH/, 'NOAUTH', 'Redis wants a password: put it in LI_REDIS_PASSWORD.'],
+  [
+    /^ERR.* AUTH\b.*(without any|no) password/,
+    'no password is set',
+    'Take the password out of LI_REDIS_PASSWORD and LI_REDIS_URL.',
+  ],
   [/^ERR (SELECT|DB index)/, 'no such database', 'Correct the database in LI_REDIS_URL. A cluster has only 0.'],
   [/^NOPERM.*\bkeys?\b(?!.*command)/, 'NOPERM for our keys', 'Give the Redis user the keys ~li-token-proxy:*.'],
   [/\bREADONLY\b/, 'READONLY', 'This node is a read-only replica. Name the master in LI_REDIS_URL, or use Sentinel.'],

@@ -18,9 +18,10 @@ export class RedisSharing {
   readonly link: RedisLink;
   readonly #clock: Clock;
 
-  constructor({ url, clock, onChange, caFile, redisCertFile, redisKeyFile }: Omit<LinkOptions, 'trust'> & Settings) {
+  constructor(options: Omit<LinkOptions, 'password' | 'trust'> & Settings) {
+    const { url, redisPassword, clock, onChange, caFile, redisCertFile, redisKeyFile } = options;
     const trust = tlsContextOf({ ca: caFile, cert: redisCertFile, key: redisKeyFile });
-    this.link = new RedisLink({ url, trust, clock, onChange });
+    this.link = new RedisLink({ url, password: redisPassword, trust, clock, onChange });
     this.#clock = clock;
   }
 

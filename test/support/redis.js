@@ -85,7 +85,7 @@ export async function runSentinels({ count = 1, tls, password, sentinelPassword 
     `sentinel monitor main 127.0.0.1 ${master.port} 1`,
     'sentinel down-after-milliseconds main 1500',
     'sentinel failover-timeout main 3000',
-    password ? `sentinel auth-pass main ${password}` : '',
+    password ? `sentinel auth-pass main "${password}"` : '',
   ];
   const sentinels = [];
   while (sentinels.length < count) {

@@ -161,20 +161,20 @@ test('a CA that is added to LI_CA_FILE is used for the next attempt', async () =
   await gaugesAre(1, replicas);
 });
 
-test('the loss keeps its first time while its reason changes, and ends when sharing works', async () => {
+test('an outage keeps its first time while its reason changes, and ends when sharing works', async () => {
   const redis = await runRedis();
   const link = new RedisLink({ url: { current: new Secret(redis.url) }, clock: systemClock, onChange() {} });
   afterwards(() => link.stop());
   await link.start();
   const before = systemClock.now();
   await redis.kill();
-  const { since } = await until(() => link.loss);
+  const { since } = await until(() => link.outage);
   expect(since).toBeGreaterThanOrEqual(before);
-  await until(() => link.loss.reason === 'ECONNREFUSED');
-  expect(link.loss).toEqual({ reason: 'ECONNREFUSED', advice: expect.stringContaining('LI_REDIS_URL'), since });
+  await until(() => link.outage.reason === 'ECONNREFUSED');
+  expect(link.outage).toEqual({ reason: 'ECONNREFUSED', advice: expect.stringContaining('LI_REDIS_URL'), since });
   await redis.start();
   await until(() => link.isUp);
-  expect(link.loss).toBeUndefined();
+  expect(link.outage).toBeUndefined();
 });
 
 describe('eviction', () => {
@@ -184,7 +184,8 @@ describe('eviction', () => {
     const { redis } = await redisWith([], evicting);
     const env = { ...SIMULATOR_CREDENTIALS, LI_UPSTREAM_URL: (await runSimulator()).url, LI_REDIS_URL: redis.url };
     const { code, stdout } = await runCli(['check'], env);
-    expect([code, stdout]).toEqual([0, expect.stringMatching(/^warning With maxmemory-policy volatile-lru.*evict/m)]);
+    expect(code).toBe(0);
+    expect(stdout).toMatch(/^warning With maxmemory-policy volatile-lru.*evict/m);
     redis.cli('CONFIG', 'SET', 'maxmemory-policy', 'noeviction');
     expect(await findings(redis.url)).toBe('ok Redis');
   });

@@ -15,6 +15,7 @@ const CONTENTS = {
   LI_ACCESS_KEY_FILE: 'open-sesame',
   LI_CA_FILE: own.cert,
   LI_REDIS_URL_FILE: 'rediss://127.0.0.1:1',
+  LI_REDIS_PASSWORD_FILE: 'a/b+c',
   LI_REDIS_CERT_FILE: own.cert,
   LI_REDIS_KEY_FILE: own.key,
 };

@@ -39,7 +39,10 @@ describe.each(AS_SAVED)('a file saved %s', (_how, save) => {
   test.each(Object.entries(FORMATS))('gives the same settings from %s, under any name', async (name, text) => {
     for (const file of [name, 'settings']) {
       const settings = await account({ LI_CONFIG: tempFile(file, save(text)) });
-      expect([settings.clientId.current.reveal(), secretOf(settings)]).toEqual(['a@example.com', 's#é']);
+      expect({ id: settings.clientId.current.reveal(), secret: secretOf(settings) }).toEqual({
+        id: 'a@example.com',
+        secret: 's#é',
+      });
       expect(settings).toMatchObject({ tokenTimeout: 90_000, subsite: ['LI', 'X'], logLevel: 'info' });
     }
   });
@@ -104,16 +107,18 @@ test('the example file loads, with paths from its own folder, also with its comm
   const LI_CONFIG = tempFile('li.yaml', example);
   const folder = join(dirname(LI_CONFIG), 'secrets');
   mkdirSync(folder);
-  for (const name of ['client-secret', 'research', 'intake', 'redis-url'])
+  for (const name of ['client-secret', 'research', 'intake', 'redis-url', 'redis-password'])
     writeFileSync(join(folder, name), `redis://${name}`);
   expect(secretOf(await account({ LI_CONFIG }))).toBe('redis://client-secret');
 
   writeFileSync(LI_CONFIG, example.replace(/^# (?=\w+:| {2})/gm, ''));
   const { accounts } = await loadSettings([], { LI_CONFIG });
-  expect(accounts.map((each) => [each.name, secretOf(each), each.rateLimit[0].count])).toEqual([
-    ['research', 'redis://research', 100],
-    ['intake', 'redis://intake', 20],
-  ]);
+  expect(accounts.map((each) => ({ name: each.name, secret: secretOf(each), limit: each.rateLimit[0].count }))).toEqual(
+    [
+      { name: 'research', secret: 'redis://research', limit: 100 },
+      { name: 'intake', secret: 'redis://intake', limit: 20 },
+    ],
+  );
 });
 
 test('every problem is named at once, with what was given and what would do', async () => {
@@ -317,7 +322,10 @@ test.each([
   ['1000/h', undefined, 65_000, [/LI_QUEUE_TIMEOUT is 65s, .*lone caller/, /restart forgets the count/]],
 ])('at the rate %s, LI_QUEUE_TIMEOUT=%s means %d ms', async (LI_RATE_LIMIT, LI_QUEUE_TIMEOUT, time, patterns) => {
   const { accounts, warnings } = await loadSettings([], { ...BASE, LI_RATE_LIMIT, LI_QUEUE_TIMEOUT });
-  expect([accounts[0].queueTimeout, warnings]).toEqual([time, patterns.map((each) => expect.stringMatching(each))]);
+  expect({ time: accounts[0].queueTimeout, warnings }).toEqual({
+    time,
+    warnings: patterns.map((each) => expect.stringMatching(each)),
+  });
 });
 
 test("an account's queue time follows its own rate limit", async () => {
