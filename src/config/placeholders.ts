@@ -55,6 +55,8 @@ const NOT_A_SECRET: [cause: string, patterns: RegExp[]][] = [
       /^(export |set |\$env:)?(LI_[A-Z_]+|HTTPS_PROXY) *[=:]/,
       /^(export )?(\w+_|client|access|api)?(secret|key|password|token|client_?id)( *=(?!=*$)|: )/i,
       /^\{\s*"[\w-]+"\s*:.*\}$/s,
+      // JSON that is laid out over several lines.
+      /^[{[] *\r?\n.*[}\]]$/s,
     ],
   ],
   [
@@ -98,6 +100,13 @@ export function refuseStandIn(text: string): void {
 /** Throws only for the stand-ins that tools leave. A person may well have chosen `changeme` or `$ECRET`. */
 export function refuseToolOutput(text: string): void {
   if ([...WITHIN, ...REFERENCES, MISSING].some((pattern) => pattern.test(unquoted(text)))) refuseStandIn(text);
+}
+
+/** Whether the text has named fields, as JSON has, and as Python, Go and PowerShell print them. */
+export function isRecord(text: string): boolean {
+  return /^(\[\s*)?\{\s*(\\?"[^"]+"|'[^']+')\s*:.*[}\]]$|^map\[[\w -]+:.*\]$|^@\{[\w -]{2,}=.*\}$/s.test(
+    unquoted(text),
+  );
 }
 
 /** Docker's --env-file and cmd's echo keep the quotes. */

@@ -4,10 +4,13 @@ import { Secret } from '../util/secret.ts';
 import { type FollowedFile, openFollowed } from './follow-files.ts';
 import type { Given, Layer } from './layers.ts';
 import { duration, Invalid, looksLikeMilliseconds, positiveDuration } from './parsers.ts';
-import { refuseStandIn, refuseToolOutput, refuseUnexpanded, standInCause } from './placeholders.ts';
+import { isRecord, refuseStandIn, refuseToolOutput, refuseUnexpanded, standInCause } from './placeholders.ts';
 import type { ConfigProblems } from './problems.ts';
 import { type Key, SETTINGS, type Setting, variableOf } from './table.ts';
 import { MissingFile, secretIn } from './text-file.ts';
+
+const WHOLE_RECORD =
+  "looks like a secret store's whole record, such as its JSON. Have the store give the value of one field";
 
 /** A setting's effective value, and where it came from. */
 export interface Resolved {
@@ -102,6 +105,8 @@ function readSecret(
   const parse = (text: string): Secret => {
     if (setting.madeUp) refuseToolOutput(text);
     else refuseStandIn(text);
+    // A client id is printed, and the record would have the secret in it too.
+    if (!setting.secret && isRecord(text)) throw new Invalid(`the value ${WHOLE_RECORD}`);
     return new Secret(String(setting.parse(text)));
   };
   if (path) refuseUnexpanded(given.text);
@@ -118,7 +123,8 @@ function readSecret(
 function remarksOnSecret(setting: Setting, text: string): string[] {
   const remarks = new Set(setting.remarks?.(text));
   const cause = setting.madeUp && standInCause(text);
-  if (cause) remarks.add(`is sent as it is written. If that is not meant, ${cause}.`);
+  if (isRecord(text)) remarks.add(`${WHOLE_RECORD}.`);
+  else if (cause) remarks.add(`is sent as it is written. If that is not meant, ${cause}.`);
   if (/^(["'\u201C]).*["'\u201D]$/.test(text)) remarks.add('is wrapped in quotes, which are sent as part of it.');
   if (text !== text.normalize())
     remarks.add('has an accent that is stored apart from its letter, and is sent that way.');

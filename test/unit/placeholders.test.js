@@ -1,7 +1,7 @@
 // A value that is plainly not what its writer meant is refused, by whichever route it comes.
 import fc from 'fast-check';
 import { loadSettings } from '../../src/config/load.ts';
-import { refuseStandIn } from '../../src/config/placeholders.ts';
+import { isRecord, refuseStandIn } from '../../src/config/placeholders.ts';
 import { SEEDED } from '../support/fake-clock.js';
 import { tempFile } from '../support/files.js';
 
@@ -95,6 +95,37 @@ test.each([
   }
 });
 
+describe("a secret store's whole record", () => {
+  const RECORDS = [
+    '{"API key":"MARK"}',
+    '{ "li.id": "app@example.com", "li.key": "MARK" }',
+    '[{"name":"key","value":"MARK"}]',
+    '"{\\"key\\":\\"MARK\\"}"',
+    "{'key': 'MARK'}",
+    'map[id:app@example.com key:MARK]',
+    '@{id=app@example.com; key=MARK}',
+  ];
+
+  test.each(RECORDS)('%s draws a warning as a secret', async (record) => {
+    const { warnings } = await loadSettings([], { ...BASE, LI_CLIENT_SECRET: record, LI_REDIS_PASSWORD: record });
+    for (const name of ['LI_CLIENT_SECRET', 'LI_REDIS_PASSWORD']) {
+      expect(warnings).toContainEqual(expect.stringContaining(`${name} looks like a secret store's whole record`));
+    }
+    expect(warnings.join()).not.toContain('MARK');
+  });
+
+  test.each(RECORDS)('%s is refused as the client id, which is printed', async (record) => {
+    const message = await complaint({ LI_CLIENT_ID: record });
+    expect(message).toMatch(/LI_CLIENT_ID: .*whole record/);
+    expect(message).not.toContain('MARK');
+  });
+
+  test('over several lines is refused with its cause', async () => {
+    const LI_CLIENT_SECRET_FILE = tempFile('secret', '{\r\n  "API key": "MARK"\r\n}\r\n');
+    expect(await complaint({ LI_CLIENT_SECRET: '', LI_CLIENT_SECRET_FILE })).toMatch(/must hold the value alone/);
+  });
+});
+
 test('a generated secret is not taken for a placeholder', () => {
   const printable = Array.from({ length: 94 }, (_, index) => String.fromCharCode(33 + index));
   const password = fc.string({ unit: fc.constantFrom(...printable), minLength: 12, maxLength: 64, size: 'max' });
@@ -103,6 +134,7 @@ test('a generated secret is not taken for a placeholder', () => {
     .map(([bytes, encoding]) => Buffer.from(bytes).toString(encoding));
   const property = fc.property(fc.noBias(fc.oneof(password, encoded, fc.uuid())), (secret) => {
     expect(() => refuseStandIn(secret)).not.toThrow();
+    expect(isRecord(secret)).toBe(false);
   });
   fc.assert(property, { ...SEEDED, numRuns: 5000 });
 });
