@@ -22,6 +22,8 @@ export const MEMORY_ACTIONS = Object.keys(ACTIONS) as MemoryAction[];
 const FULL_SIZE_FROM = 256 * MiB;
 /** Reading the gauge takes some tens of microseconds, and little can change in this time. */
 const FRESH_FOR = 10;
+/** Kubernetes and Docker can change the limit of a running container. */
+const LIMIT_FRESH_FOR = 1000;
 /** Buffers also fill while no piece passes, so the gauge is looked at this often while there is a transfer. */
 const WATCH_INTERVAL = 50;
 const STALLED_AFTER = 500;
@@ -43,6 +45,8 @@ export class MemoryPressure {
   readonly #transfers = new Map<Transfer, number>();
   #use = { process: 0, buffers: 0 };
   #readAt = Number.NEGATIVE_INFINITY;
+  #limit = Number.POSITIVE_INFINITY;
+  #limitReadAt = Number.NEGATIVE_INFINITY;
   #watch: NodeJS.Timeout | undefined;
 
   constructor(gauge: MemoryGauge | undefined, clock: Clock) {
@@ -88,9 +92,11 @@ export class MemoryPressure {
 
   #isShortOf(free: number): boolean {
     if (!this.#gauge) return false;
-    const { limit, read } = this.#gauge;
     const now = this.#clock.now();
-    if (now - this.#readAt >= FRESH_FOR) [this.#use, this.#readAt] = [read(), now];
+    if (now - this.#limitReadAt >= LIMIT_FRESH_FOR) [this.#limit, this.#limitReadAt] = [this.#gauge.limit, now];
+    const limit = this.#limit;
+    if (limit === Number.POSITIVE_INFINITY) return false;
+    if (now - this.#readAt >= FRESH_FOR) [this.#use, this.#readAt] = [this.#gauge.read(), now];
     return limit - this.#use.process - this.#use.buffers < free * Math.min(limit / FULL_SIZE_FROM, 1);
   }
 }
