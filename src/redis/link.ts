@@ -7,7 +7,7 @@ import type { Rotating, Secret } from '../util/secret.ts';
 import type { Connection, Dial } from './connection.ts';
 import { openNode } from './open-node.ts';
 import { openSentinel } from './open-sentinel.ts';
-import { describeOutage, GENERAL_ADVICE, type RedisOutage, RedisUnavailable } from './outage.ts';
+import { describeOutage, GENERAL_ADVICE, isRedirect, type RedisOutage, RedisUnavailable } from './outage.ts';
 import { type Need, probe } from './probe.ts';
 
 const REPLY_TIMEOUT = 1000;
@@ -114,7 +114,7 @@ export class RedisLink {
     if (outage) this.#lose(outage);
   }
 
-  async #open(target: RedisTarget, seed: Address): Promise<Connection> {
+  async #open(target: RedisTarget, seed: Address, isCluster = false): Promise<Connection> {
     this.#sockets = new AbortController();
     const { signal } = this.#sockets;
     setMaxListeners(0, signal);
@@ -127,9 +127,19 @@ export class RedisLink {
       onBroken: (error) => connection && this.#break(connection, error),
     };
     const { masterName } = target;
-    connection = await this.#inTime(masterName ? openSentinel(dial, masterName) : openNode(dial), OPEN_TIMEOUT);
-    await this.#probe(connection, 0);
-    return connection;
+    connection = await this.#inTime(
+      masterName ? openSentinel(dial, masterName) : openNode(dial, isCluster),
+      OPEN_TIMEOUT,
+    );
+    try {
+      await this.#probe(connection, 0);
+      return connection;
+    } catch (error) {
+      if (isCluster || !isRedirect(error) || this.#stopped) throw error;
+      // The node did not say that it is part of a cluster, but only such a node redirects.
+      this.#disconnect();
+      return this.#open(target, seed, true);
+    }
   }
 
   #probe(connection: Connection, count: number): Promise<void> {

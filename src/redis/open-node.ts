@@ -1,14 +1,14 @@
 import { createClient, ErrorReply } from '@redis/client';
 import { type Connection, clientOptions, type Dial, loginOf, named } from './connection.ts';
 import { openCluster } from './open-cluster.ts';
-import { describeOutage, RedisUnavailable } from './outage.ts';
+import { describeOutage, isRedirect, RedisUnavailable } from './outage.ts';
 
 type Client = Awaited<ReturnType<typeof connect>>;
 
-/** Connects to the seed, and from there to its cluster if it is part of one. */
-export async function openNode(dial: Dial): Promise<Connection> {
+/** Connects to the seed, and from there to its cluster if it says that it is part of one, or has shown that. */
+export async function openNode(dial: Dial, isCluster = false): Promise<Connection> {
   const client = await connect(dial);
-  const mode = await modeOf(client);
+  const mode = isCluster ? 'cluster' : await modeOf(client);
   if (mode === 'sentinel') {
     throw new RedisUnavailable('this is a Sentinel', 'Write LI_REDIS_URL as redis+sentinel://host:port/name.');
   }
@@ -35,7 +35,7 @@ async function connect(dial: Dial) {
   return client;
 }
 
-/** Every user may send HELLO. An older Redis or a proxy refuses it or hangs up, and counts as a single node. */
+/** Every user may send HELLO. An older Redis or a proxy refuses it or hangs up, and counts as a single node until it redirects. */
 async function modeOf(client: Client): Promise<unknown> {
   const fields = await client.sendCommand<unknown[]>(['HELLO', '2']).catch(() => undefined);
   return Array.isArray(fields) ? fields[fields.indexOf('mode') + 1] : undefined;
@@ -51,8 +51,7 @@ function withoutMap(node: Connection, refusal: ErrorReply): Connection {
   const weakness = describeOutage(refusal, ['CLUSTER SLOTS']);
   const send: Connection['send'] = (command, key) =>
     node.send(command, key).catch((error: unknown) => {
-      const isElsewhere = error instanceof ErrorReply && /^(MOVED|ASK) /.test(error.message);
-      throw isElsewhere ? new RedisUnavailable(weakness.reason, weakness.advice) : error;
+      throw isRedirect(error) ? new RedisUnavailable(weakness.reason, weakness.advice) : error;
     });
   return { send, weakness };
 }

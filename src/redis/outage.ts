@@ -21,6 +21,13 @@ export class RedisUnavailable extends Error {
   }
 }
 
+/** How a node of a cluster says that another node has the key. */
+const REDIRECT = /^(MOVED|ASK) /;
+
+export function isRedirect(error: unknown): boolean {
+  return error instanceof ErrorReply && REDIRECT.test(error.message);
+}
+
 /** Each row has what Redis says, our reason and our advice. Redis 6 wraps a script's errors in words of its own. */
 const REFUSALS: [said: RegExp, reason: string, advice: string][] = [
   [
@@ -41,6 +48,7 @@ const REFUSALS: [said: RegExp, reason: string, advice: string][] = [
   [/\bMISCONF\b/, 'MISCONF', 'Redis refuses writes because it cannot save to disk. See its log.'],
   [/\bNOREPLICAS\b/, 'NOREPLICAS', 'Redis refuses writes until it has as many replicas as min-replicas-to-write.'],
   [/^CLUSTERDOWN/, 'CLUSTERDOWN', 'The cluster does not serve our keys. See CLUSTER INFO.'],
+  [REDIRECT, 'MOVED', 'The cluster has moved our keys to another node. If this lasts, see CLUSTER SLOTS.'],
   [/^TRYAGAIN/, 'TRYAGAIN', 'The cluster is moving our keys to another node. If this lasts, finish that move.'],
   [/^WRONGTYPE/, 'WRONGTYPE', 'Something else wrote to a key that starts with li-token-proxy:. Delete that key.'],
   [/^ERR max number of clients/, 'too many clients', 'Raise maxclients in Redis.'],

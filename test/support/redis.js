@@ -43,12 +43,12 @@ export function runMember(flags, { tls, password }, leadingArgs) {
 const isInSync = (replica) => replica.cli('INFO', 'replication').includes('master_link_status:up');
 
 /** A cluster of masters that share the hash slots evenly. */
-export async function runCluster({ size = 3, ...access } = {}) {
+export async function runCluster({ size = 3, moreFlags = [], ...access } = {}) {
   const nodes = [];
   const join = async () => {
     const bus = String(await freePort());
     const flags = ['--cluster-enabled', 'yes', '--cluster-port', bus, '--cluster-node-timeout', '1500'];
-    const node = await runMember([...flags, '--cluster-require-full-coverage', 'no'], access);
+    const node = await runMember([...flags, '--cluster-require-full-coverage', 'no', ...moreFlags], access);
     node.id = node.cli('CLUSTER', 'MYID');
     node.cli('CLUSTER', 'SET-CONFIG-EPOCH', `${nodes.length + 1}`);
     for (const other of nodes) other.cli('CLUSTER', 'MEET', '127.0.0.1', node.port, bus);

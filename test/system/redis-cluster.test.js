@@ -78,6 +78,26 @@ test('replicas follow their keys to another node, and do not mind the loss of th
   for (const { logs } of replicas) expect(logs.filter(({ msg }) => msg.includes('unavailable'))).toHaveLength(1);
 });
 
+test('a cluster without HELLO is known by its redirects, at the start and when the keys move', async () => {
+  const cluster = await runCluster({ size: 2, moreFlags: ['--rename-command', 'HELLO', ''] });
+  const urls = cluster.nodes.map(({ url }) => url);
+  const simulator = await runSimulator();
+  const { replicas } = await startReplicas(urls, {}, simulator);
+  expect(simulator.counts.tokenCalls).toBe(1);
+
+  const from = await cluster.ownerOf('token');
+  const to = cluster.nodes.find((node) => node !== from);
+  const slot = from.cli('CLUSTER', 'KEYSLOT', from.keys('token')[0]);
+  from.cli('FLUSHALL');
+  to.cli('CLUSTER', 'SETSLOT', slot, 'IMPORTING', from.id);
+  for (const node of [to, from]) node.cli('CLUSTER', 'SETSLOT', slot, 'NODE', to.id);
+  const replica = replicas[cluster.nodes.indexOf(from)];
+  expect((await replica.logged('Redis is unavailable')).reason).toBe('MOVED');
+  await gaugesAre(1, replicas);
+  expect(await loginsAfterRevocation(simulator, replicas)).toBe(1);
+  expect(await usageOf(urls)).toEqual(SHARED);
+});
+
 test('TLS and a password reach every node, and a certificate needs only the name in the URL', async () => {
   const tls = await certificate(['localhost']);
   const { nodes } = await runCluster({ tls, password: 'p@ss' });
