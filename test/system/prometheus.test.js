@@ -1,4 +1,5 @@
 import { parse } from 'yaml';
+import { tempFile } from '../support/files.js';
 import { call, freePort } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
@@ -86,12 +87,32 @@ test('every query of the dashboard finds data in a running sidecar', async () =>
   const refused = () => call(`${sidecar.url}/search`, { headers: { 'X-SubSiteCode': 'unknown' } });
   await expectSoon(withoutData, [], () => Promise.all([sidecar.search(), refused()]));
 
-  const choices = variables.map(({ query }) => {
+  const choices = variables.map(async ({ name, query }) => {
     const [, selector, label] = /^label_values\((.*), (\w+)\)$/.exec(fill(query));
-    return prometheus.labelValues(label, selector);
+    return [name, await prometheus.labelValues(label, selector)];
   });
-  expect(await Promise.all(choices)).toEqual([['one'], ['default']]);
+  expect(Object.fromEntries(await Promise.all(choices))).toEqual({ namespace: ['one'], account: ['default'] });
 }, 60_000);
+
+test('the time that the API takes has a gap while it has served nothing', async () => {
+  const { targets } = dashboard.panels.find(({ title }) => title === 'Time that the API takes to answer');
+  const expr = targets[0].expr.replace(/\$\w+/g, '.*');
+  const input_series = [
+    { series: 'li_proxy_api_response_seconds{account="a", pod="one"}', values: '0.25 0' },
+    { series: 'li_proxy_api_response_seconds{account="a", pod="two"}', values: '0 0' },
+  ];
+  const promql_expr_test = [
+    { expr, eval_time: '0m', exp_samples: [{ labels: '{account="a"}', value: 0.25 }] },
+    { expr, eval_time: '1m', exp_samples: [] },
+  ];
+  const file = tempFile('test.yaml', JSON.stringify({ tests: [{ interval: '1m', input_series, promql_expr_test }] }));
+  expect(await output('promtool', ['test', 'rules', file])).toContain('SUCCESS');
+});
+
+test("each of the dashboard's variables has a value when it is provisioned", () => {
+  const values = Object.fromEntries(dashboard.templating.list.map(({ name, current }) => [name, current?.value]));
+  expect(values).toEqual({ datasource: 'default', namespace: '$__all', account: '$__all' });
+});
 
 test("the quota's panels tell workloads apart, and a job that only waits its turn raises no alert", async () => {
   const [simulator, redis] = [await runSimulator({ endless: true }), await runRedis()];
