@@ -11,7 +11,7 @@ permissions:
 
 jobs:
   test:
-    runs-on: ubuntu-latest
+    runs-on: ubuntu-24.04
     timeout-minutes: 30
     container:
       # Debian, whose packages .ci/install-tools names. The tests run on the Node 20, 24 and 26 that it installs.
@@ -34,7 +34,7 @@ jobs:
       - run: bash .ci/run --no-cluster
 
   cluster:
-    runs-on: ubuntu-latest
+    runs-on: ubuntu-24.04
     timeout-minutes: 30
     env:
       CLUSTER_CONTEXT: kind-li-test
@@ -54,15 +54,18 @@ jobs:
       - run: npm ci --ignore-scripts
       # Only building the images needs root. Git lets root read a checkout that belongs to the user of sudo.
       - run: sudo env "PATH=$PATH" node test/cluster/build-images.js "$RUNNER_TEMP/images"
-      # The runner's image has kind.
-      - run: kind create cluster --name li-test --wait 5m
+      # Change these two together: a node image is built for one release of kind, whose notes list its digest.
+      - run: GOBIN=$PWD/.tools/conda/bin go install sigs.k8s.io/kind@v0.33.0
+      - run: >-
+          kind create cluster --name li-test --wait 5m
+          --image kindest/node:v1.34.11@sha256:44e222ee2132dab25ff87301682f89eb82c7880ea3a1bf543bfe9708fd08d67d
       - run: CLUSTER_IMAGES=$RUNNER_TEMP/images npm run test:cluster
 
   # A tag such as v1.2.3 publishes the image under the repository's name, and attests its provenance and its SBOM.
   publish:
     if: github.ref_type == 'tag'
     needs: [test, cluster]
-    runs-on: ubuntu-latest
+    runs-on: ubuntu-24.04
     timeout-minutes: 20
     permissions:
       contents: read
@@ -83,7 +86,7 @@ jobs:
           registry: ghcr.io
           username: ${{ github.actor }}
           password: ${{ secrets.GITHUB_TOKEN }}
-      # Also puts the name in lower case, and writes the source, version and revision labels.
+      # Also puts the name in lower case.
       - id: meta
         uses: docker/metadata-action@v6
         with:
@@ -98,7 +101,11 @@ jobs:
           platforms: linux/amd64,linux/arm64
           push: true
           tags: ${{ steps.meta.outputs.tags }}
-          labels: ${{ steps.meta.outputs.labels }}
+          # Not all of metadata-action's labels: they would replace the Dockerfile's title, description and licence.
+          labels: |
+            org.opencontainers.image.source=${{ github.server_url }}/${{ github.repository }}
+            org.opencontainers.image.version=${{ steps.meta.outputs.version }}
+            org.opencontainers.image.revision=${{ github.sha }}
       - id: image
         name: Take the SBOM from the image that was pushed
         env:

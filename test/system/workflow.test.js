@@ -33,6 +33,21 @@ test('no action asks for Node 20, which the runners no longer have', () => {
   expect(used.filter((each) => !isCurrent(each.split('@v')))).toEqual([]);
 });
 
+test('the runners, kind and its node image are pinned', () => {
+  expect(Object.values(jobs).filter((job) => !/^ubuntu-\d/.test(job['runs-on']))).toEqual([]);
+  const commands = jobs.cluster.steps.map(({ run }) => run).join('\n');
+  expect(commands).toMatch(/sigs\.k8s\.io\/kind@v\d+\.\d+\.\d+\n/);
+  expect(commands).toMatch(/kind create cluster .*--image \S+@sha256:[\da-f]{64}/);
+});
+
+test("the published image gains labels, and none replaces one of the Dockerfile's", () => {
+  const namesIn = (text) => text.match(/(?<=org\.opencontainers\.image\.)\w+/g);
+  expect({
+    own: namesIn(readSource('Dockerfile')),
+    added: namesIn(jobs.publish.steps.find(({ id }) => id === 'build').with.labels),
+  }).toEqual({ own: ['title', 'description', 'licenses'], added: ['source', 'version', 'revision'] });
+});
+
 test('only a tag that passed .ci/run and the cluster tests is published', () => {
   expect(jobs.publish.if).toBe("github.ref_type == 'tag'");
   const lastSteps = jobs.publish.needs.map((job) => jobs[job].steps.at(-1).run);
