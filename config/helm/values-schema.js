@@ -60,7 +60,9 @@ function settingSchema(name) {
 const keyInSecret = { type: ['string', 'null'], pattern: '^[-._a-zA-Z0-9]*$' };
 const quantity = { type: ['string', 'number', 'null'], pattern: '^[0-9]*\\.?[0-9]+(m|[kMGT]|[KMGT]i)?$' };
 const amounts = closed({ cpu: quantity, memory: quantity, 'ephemeral-storage': quantity });
-const labels = mapOf(string);
+/** Helm takes digits for a number, also after --set. The templates write it as text. A fraction may have lost a 0. */
+const text = { type: ['string', 'integer'] };
+const labels = mapOf(text);
 
 export const valuesSchema = {
   $schema: 'http://json-schema.org/draft-07/schema#',
@@ -70,7 +72,7 @@ export const valuesSchema = {
     enabled: boolean,
     image: closed({
       repository: string,
-      tag: string,
+      tag: text,
       digest: { ...string, pattern: '^(sha256:[0-9a-f]{64})?$' },
       pullPolicy: { enum: ['', 'Always', 'IfNotPresent', 'Never'] },
     }),
@@ -91,7 +93,7 @@ export const valuesSchema = {
       ...mapNames(NAMES, settingSchema),
       config: { type: ['string', 'null'] },
     }),
-    env: listOf(closed({ name: string, value: string, valueFrom: object }, ['name'])),
+    env: listOf(closed({ name: string, value: text, valueFrom: object }, ['name'])),
     volumes: listOf({ ...object, required: ['name'] }),
     volumeMounts: listOf({ ...object, required: ['name', 'mountPath'] }),
     sidecar: { enum: ['native', 'classic'] },

@@ -24,7 +24,7 @@ They find each other in .Release, the one map that Helm shares between all the c
       {{- $name = printf "%s-%s" $name (include "li-token-proxy.id" $context) -}}
     {{- end -}}
     {{- $own := dict "app.kubernetes.io/name" "li-token-proxy" "app.kubernetes.io/instance" $context.Release.Name "app.kubernetes.io/managed-by" $context.Release.Service -}}
-    {{- $labels := merge (dict) ((index $context.Values $key).labels | default dict) $own -}}
+    {{- $labels := merge (include "li-token-proxy.asTextMap" (index $context.Values $key).labels | fromJson) $own -}}
     {{- toYaml (dict "name" $name "namespace" $context.Release.Namespace "labels" $labels) -}}
   {{- end -}}
 {{- end -}}

@@ -14,7 +14,12 @@ Gives YAML with env, mountsSecret (whether any variable names a file of the Secr
       {{- $given = append $given (dict "name" $setting.variable "value" $text) -}}
     {{- end -}}
   {{- end -}}
-  {{- $given = concat $given (.Values.env | default list) -}}
+  {{- range $entry := .Values.env -}}
+    {{- if hasKey $entry "value" -}}
+      {{- $entry = set (deepCopy $entry) "value" (include "li-token-proxy.asText" (list dict $entry.value)) -}}
+    {{- end -}}
+    {{- $given = append $given $entry -}}
+  {{- end -}}
   {{- $isGiven := dict -}}
   {{- range $given -}}
     {{- if hasKey $isGiven .name -}}
@@ -67,4 +72,13 @@ Gives YAML with env, mountsSecret (whether any variable names a file of the Secr
     {{- /* Go would print a large number with an exponent. */ -}}
     {{- toJson $value -}}
   {{- end -}}
+{{- end -}}
+
+{{/* A map of labels or annotations as JSON, with each value as text. */}}
+{{- define "li-token-proxy.asTextMap" -}}
+  {{- $texts := dict -}}
+  {{- range $key, $value := . -}}
+    {{- $_ := set $texts $key (include "li-token-proxy.asText" (list dict $value)) -}}
+  {{- end -}}
+  {{- toJson $texts -}}
 {{- end -}}

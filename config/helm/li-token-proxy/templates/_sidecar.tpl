@@ -115,7 +115,11 @@ Helm loads no template of a dependency that its condition switches off, so the p
   {{- if regexMatch "[:@][^/]*$" $image.repository -}}
     {{- fail (printf "%s.image.repository ends in a tag or a digest: give that as image.tag or image.digest." .Chart.Name) -}}
   {{- end -}}
-  :{{ $image.tag | default .Chart.AppVersion }}{{ with $image.digest }}@{{ . }}{{ end }}
+  {{- /* In a file, 1.0 reads as 1, and a number of more than 15 digits is rounded. */ -}}
+  {{- if and (kindIs "float64" $image.tag) (or (lt $image.tag 10.0) (ge $image.tag 1e15)) -}}
+    {{- fail (printf "%s.image.tag was read as a number, which may have changed it: put it in quotes." .Chart.Name) -}}
+  {{- end -}}
+  :{{ include "li-token-proxy.asText" (list dict $image.tag) | default .Chart.AppVersion }}{{ with $image.digest }}@{{ . }}{{ end }}
 {{- end -}}
 
 {{- define "li-token-proxy.adminPort" -}}

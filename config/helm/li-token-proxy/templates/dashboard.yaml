@@ -6,7 +6,7 @@ metadata:
   {{- . | nindent 2 }}
   {{- with $.Values.dashboard.annotations }}
   annotations:
-    {{- toYaml . | nindent 4 }}
+    {{- include "li-token-proxy.asTextMap" . | nindent 4 }}
   {{- end }}
 data:
   li-token-proxy.json: |

@@ -14,7 +14,7 @@ metadata:
 spec:
   {{- /* The port's name is enough to tell a sidecar. */}}
   selector:
-    matchLabels: {{ .Values.podMonitor.podLabels | default dict | toJson }}
+    matchLabels: {{ include "li-token-proxy.asTextMap" .Values.podMonitor.podLabels }}
   podMetricsEndpoints:
     {{- merge (pick .Values.podMonitor "interval") $endpoint | list | toYaml | nindent 4 }}
 {{- end }}

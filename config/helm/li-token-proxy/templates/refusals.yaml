@@ -5,8 +5,17 @@ which the schema's messages would repeat.
 {{- $known := omit (.Files.Get "files/settings.json" | fromJson) "$comment" -}}
 {{- $chart := .Chart.Name -}}
 
+{{- $hasRedisPassword := false -}}
+{{- range (include "li-token-proxy.settings" . | fromYaml).env -}}
+  {{- $hasRedisPassword = or $hasRedisPassword (hasPrefix "LI_REDIS_PASSWORD" .name) -}}
+{{- end -}}
+
 {{- range $key, $value := .Values.settings -}}
   {{- $text := toString ($value | default "") -}}
+  {{- /* A login without a colon may be a password, unless that is given elsewhere. Then it is the user's name. */ -}}
+  {{- if and (eq $key "redisUrl") $hasRedisPassword -}}
+    {{- $text = regexReplaceAll "^([a-z+]+://)[^:/@]+:?@" $text "${1}" -}}
+  {{- end -}}
   {{- $isUrl := regexMatch "^[a-z+]+://" $text -}}
   {{- $hasLogin := regexMatch "^[a-z+]+://[^/]*@" (lower $text) -}}
   {{- /* The address of a Redis or a proxy is a secret only when it can hold a password. */ -}}
