@@ -67,6 +67,12 @@ describe('the container', () => {
     });
   });
 
+  test('takes a tag of digits from --set, and from a file', async () => {
+    const printed = await helm('template', parentChart(), '--set', 'li-token-proxy.image.tag=4821907');
+    expect(sidecarOf(parse(printed)).image).toMatch(/:4821907$/);
+    expect((await sidecarWith({ image: { tag: 4821907 } })).image).toMatch(/:4821907$/);
+  });
+
   test('takes other variables and volumes', async () => {
     const values = {
       env: [{ name: 'OTEL_SERVICE_NAME', value: 'search' }],
@@ -181,6 +187,25 @@ describe('secrets', () => {
     expect(sidecar.volumeMounts).toBeUndefined();
   });
 
+  test("may come from Redis's own Secret, as the manual has it", async () => {
+    const { Deployment } = await render(parentChart(), fromManual("values.yaml, with Redis's Secret"));
+    validate(Deployment);
+    expect(variablesOf(sidecarOf(Deployment))).toMatchObject({
+      LI_REDIS_URL: 'redis://redis-master',
+      LI_REDIS_PASSWORD: { secretKeyRef: { name: 'redis', key: 'redis-password' } },
+    });
+  });
+
+  const WITH_PASSWORD = { secret: { keys: { redisPassword: 'redis-password' } } };
+
+  test("Redis's user is none, once its password is in the Secret", async () => {
+    const sidecar = await sidecarWith({ ...WITH_PASSWORD, settings: { redisUrl: 'redis://app@redis' } });
+    expect(variablesOf(sidecar)).toMatchObject({
+      LI_REDIS_URL: 'redis://app@redis',
+      LI_REDIS_PASSWORD_FILE: '/etc/li-token-proxy/redis-password',
+    });
+  });
+
   const inValues = NAMES.filter(({ secret }) => secret).flatMap(({ key, variable }) => [
     [`settings.${key}`, { settings: { [key]: 'hunter2' } }],
     [variable, { env: [{ name: variable, value: 'hunter2' }] }],
@@ -188,6 +213,8 @@ describe('secrets', () => {
   test.each([
     ...inValues,
     ['settings.redisUrl', { settings: { redisUrl: 'redis://:hunter2@redis' } }],
+    ['settings.redisUrl', { settings: { redisUrl: 'redis://hunter2@redis' } }],
+    ['settings.redisUrl', { ...WITH_PASSWORD, settings: { redisUrl: 'redis://app:hunter2@redis' } }],
     ['settings.httpsProxy', { settings: { httpsProxy: 'http://me:hunter2@proxy:3128' } }],
     ['settings.tokenUrl', { settings: { tokenUrl: 'https://me:hunter2@login.example' } }],
     ['settings.tokenParams', { settings: { tokenParams: 'scope=read&password=hunter2' } }],
@@ -213,6 +240,8 @@ test.each([
   ['imgae', { imgae: {} }],
   ['repo', { image: { repo: 'li' } }],
   ['image.tag', { image: { tag: 1.1 } }],
+  ['image.tag.*put it in quotes', { image: { tag: 1 } }],
+  ['image.tag.*put it in quotes', { image: { tag: 2 ** 60 } }],
   ['image.repository is required', { image: { repository: '' } }],
   ['image.repository ends in a tag', { image: { repository: 'li:1' } }],
   ['rateLimt', { settings: { rateLimt: '5/s' } }],
@@ -254,6 +283,20 @@ describe('monitoring', () => {
   test("the manual's values give the labels by which Prometheus selects", async () => {
     const { PodMonitor, PrometheusRule } = await render(parentChart(), fromManual('values.yaml, for monitoring'));
     for (const { metadata } of [PodMonitor, PrometheusRule]) expect(metadata.labels.release).toBe('your-prometheus');
+  });
+
+  test('digits in a label, an annotation or a variable arrive as text', async () => {
+    const [digits, text] = [{ build: 4821907 }, { build: '4821907' }];
+    const manifests = await rendered({
+      env: [{ name: 'OTEL_BSP_SCHEDULE_DELAY', value: 5000 }],
+      podMonitor: { enabled: true, labels: digits, podLabels: digits },
+      dashboard: { enabled: true, labels: { grafana_dashboard: 1 }, annotations: digits },
+    });
+    expect(variablesOf(sidecarOf(manifests.Deployment)).OTEL_BSP_SCHEDULE_DELAY).toBe('5000');
+    expect(manifests).toMatchObject({
+      PodMonitor: { metadata: { labels: text }, spec: { selector: { matchLabels: text } } },
+      ConfigMap: { metadata: { labels: { grafana_dashboard: '1' }, annotations: text } },
+    });
   });
 
   test('each piece has its own switch, and needs no parent chart', async () => {

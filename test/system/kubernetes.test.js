@@ -10,7 +10,7 @@ import { runSimulator } from '../support/upstreams.js';
 import { rendered } from './support/helm.js';
 import { validate } from './support/kubernetes-schema.js';
 import { example, kustomize, LABEL, patched, usersFolder, usersWorkload } from './support/kustomize.js';
-import { blockAt, countSidecars, fromManual } from './support/manual.js';
+import { countSidecars, fromManual } from './support/manual.js';
 import { readSource } from './support/programs.js';
 import { containersOf, sidecarOf, templateOf } from './support/workload.js';
 
@@ -99,7 +99,10 @@ describe('the patch', () => {
     const workload = usersWorkload('cron-job.yaml');
     Object.assign(templateOf(workload).spec, { initContainers: list, volumes: list });
     const { initContainers, volumes } = templateOf(await patched(workload)).spec;
-    expect([...initContainers, ...volumes].map(({ name }) => name)).toEqual(['li-token-proxy', 'li-credentials']);
+    expect({ initContainers, volumes }).toMatchObject({
+      initContainers: [{ name: 'li-token-proxy' }],
+      volumes: [{ name: 'li-credentials' }],
+    });
   });
 
   test('keeps what a workload itself says about the sidecar', async () => {
@@ -186,17 +189,42 @@ describe("the manual's Kustomize steps", () => {
     expect(await count(usersFolder(usersWorkload(undefined, {}), { labels: [{ pairs: LABEL }] }))).toBe(0);
   });
 
-  test('name a file of the Secret for Redis, in settings that the sidecar accepts', async () => {
+  test("take Redis's password from its own Secret, in settings that the sidecar accepts", async () => {
     const { env, volumeMounts } = sidecarOf(await patched(undefined, WITH_SETTINGS));
-    const stored = {
-      'client-id': 'app@example.com',
-      'client-secret': 'made-up',
-      'redis-url': 'redis://:hunter2@redis\n',
-    };
-    const { folder } = secretVolume(stored);
-    const variables = env.map(({ name, value }) => [name, value.replace(volumeMounts[0].mountPath, folder)]);
-    const { code, stdout } = await runCli(['config'], Object.fromEntries(variables));
-    expect({ code, stdout }).toEqual({ code: 0, stdout: expect.stringMatching(/^LI_REDIS_URL .*LI_REDIS_URL_FILE/m) });
+    const { folder } = secretVolume({ 'client-id': 'app@example.com', 'client-secret': 'made-up' });
+    const secrets = { redis: { 'redis-password': 'a/b+c@d' } };
+    const variables = env.map(({ name, value, valueFrom: { secretKeyRef: source } = {} }) => [
+      name,
+      source ? secrets[source.name][source.key] : value.replace(volumeMounts[0].mountPath, folder),
+    ]);
+    const { code, stdout, stderr } = await runCli(['config'], Object.fromEntries(variables));
+    expect(code).toBe(0);
+    expect(stdout).toMatch(/^LI_REDIS_PASSWORD +7 characters/m);
+    expect(stderr).not.toContain('LI_REDIS');
+  });
+});
+
+describe('the examples beside a workload', () => {
+  const manifestIn = (file) => parse(readSource(`config/kubernetes/examples/${file}`));
+
+  test("the NetworkPolicy fits its schema, selects the pod, and opens only the sidecar's admin port", async () => {
+    const [policy, workload] = [manifestIn('network-policy.yaml'), await patched()];
+    validate(policy);
+    expect(templateOf(workload).metadata.labels).toMatchObject(policy.spec.podSelector.matchLabels);
+    const adminPorts = sidecarOf(workload).ports.map(({ containerPort }) => ({ port: containerPort }));
+    expect(policy.spec.ingress.flatMap(({ ports }) => ports)).toEqual(adminPorts);
+  });
+
+  test('the ExternalSecret makes the Secret and the files that the sidecar reads', async () => {
+    const [{ spec }, workload] = [manifestIn('external-secret.yaml'), await patched()];
+    const { env, volumeMounts } = sidecarOf(workload);
+    expect({
+      secret: spec.target.name,
+      files: spec.data.map(({ secretKey }) => `${volumeMounts[0].mountPath}/${secretKey}`),
+    }).toEqual({
+      secret: templateOf(workload).spec.volumes[0].secret.secretName,
+      files: env.map(({ value }) => value),
+    });
   });
 });
 
@@ -213,17 +241,17 @@ describe('the component for jobs', () => {
   describe.each([
     ['Job', job],
     ['CronJob', cronJob],
-  ])('with a %s', (_kind, make) => {
+  ])('with a %s', (kind, make) => {
     test('adds never, and changes nothing else', async () => {
       const expected = await patched(make());
       sidecarOf(expected).env.push(NEVER);
       expect(await patched(make(), FOR_JOBS)).toEqual(expected);
     });
 
-    test('stops the build if there is no deadline', async () => {
+    test('stops the build if there is no deadline, and says what to add', async () => {
       const workload = make();
       delete (workload.spec.jobTemplate ?? workload).spec.activeDeadlineSeconds;
-      await expect(patched(workload, FOR_JOBS)).rejects.toThrow('activeDeadlineSeconds');
+      await expect(patched(workload, FOR_JOBS)).rejects.toThrow(`activeDeadlineSeconds to each labelled ${kind},`);
     });
   });
 
@@ -268,11 +296,12 @@ describe('without native sidecars', () => {
   test.each([
     ['a token', {}, { code: 0, stdout: expect.stringContaining('working') }],
     ['no token', { LI_CLIENT_SECRET: 'wrong' }, { code: 22, stdout: expect.not.stringContaining('working') }],
-  ])("the manual's lines for a Job's script stop a sidecar that has %s", async (_what, env, expected) => {
+  ])("the example's lines for a Job's script stop a sidecar that has %s", async (_what, env, expected) => {
     const { url } = await runSimulator();
     const sidecar = await spawnSidecar({ LI_UPSTREAM_URL: url, LI_QUITQUITQUIT: 'true', ...env });
     await sidecar.printed(/token fetched|credentials rejected/);
-    const lines = blockAt('trap').replaceAll('http://localhost:8643', sidecar.adminUrl);
+    const script = readSource('config/kubernetes/examples/classic/job.yaml').match(/(?<=^# {3}).*\n/gm);
+    const lines = script.join('').replaceAll('http://localhost:8643', sidecar.adminUrl);
     expect(await launch('sh', ['-c', `${lines}echo working`]).exited).toMatchObject(expected);
     expect(await sidecar.exited).toMatchObject({ code: 0 });
   });

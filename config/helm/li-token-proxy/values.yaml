@@ -4,7 +4,7 @@
 image:
   # Required: where you pushed the image.
   repository: ""
-  # By default, the chart's appVersion.
+  # By default, the chart's appVersion. In a file, keep the quotes: YAML reads 0123 and 12e3 as other numbers.
   tag: ""
   digest: ""
   pullPolicy: ""
@@ -13,7 +13,8 @@ image:
 secret:
   name: li-token-proxy
   # For each setting that the Secret holds, its key there. Any setting may be added, such as accessKey, redisUrl,
-  # redisCertFile, redisKeyFile, httpsProxy, caFile or config. An empty key removes one.
+  # redisPassword, redisCertFile, redisKeyFile, httpsProxy or caFile. An empty key removes one.
+  # For several accounts, store a settings file there, and name it as config. Every key is a file in /etc/li-token-proxy.
   # A setting that is also given under settings or env is taken from there.
   keys:
     clientId: client-id
@@ -66,7 +67,7 @@ podMonitor:
   labels: {}
   interval: 15s
   # It scrapes each sidecar in the release's namespace, except those that the template li-token-proxy.podLabels gives
-  # to another PodMonitor. These labels narrow that.
+  # to another PodMonitor. So two PodMonitors count a pod without that template twice. These labels narrow the choice.
   podLabels: {}
 prometheusRule:
   # The rules cover every namespace, so switch them on in one release only. On OpenShift they cover only their own.

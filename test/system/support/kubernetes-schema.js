@@ -1,9 +1,10 @@
 import { PodMonitor, PrometheusRule } from '@kubernetes-models/prometheus-operator/monitoring.coreos.com/v1';
 import { Deployment } from 'kubernetes-models/apps/v1';
 import { CronJob, Job } from 'kubernetes-models/batch/v1';
+import { NetworkPolicy } from 'kubernetes-models/networking.k8s.io/v1';
 import { ConfigMap } from 'kubernetes-models/v1';
 
-const MODELS = { ConfigMap, CronJob, Deployment, Job, PodMonitor, PrometheusRule };
+const MODELS = { ConfigMap, CronJob, Deployment, Job, NetworkPolicy, PodMonitor, PrometheusRule };
 
 /**
  * Throws unless a manifest fits its kind's schema. The validators let unknown fields pass, but they read

@@ -17,6 +17,8 @@ spec:
     spec:
       # With a service account token, the app might read the Secret through the API.
       automountServiceAccountToken: false
+      # A pod has only one initContainers and one volumes, so include the sidecar at the top of each. Inside range or with,
+      # pass $ in place of the dot. To let a condition switch it off, put the manual's "if" around each include.
       initContainers:
         {{- include "li-token-proxy.container" . | nindent 8 }}
       volumes:

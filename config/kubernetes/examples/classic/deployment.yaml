@@ -1,5 +1,9 @@
 # config/kubernetes/refresh-copies.js writes each part of this file that is marked as a copy.
 # An app with the sidecar as an ordinary container, for clusters without native sidecars.
+#
+# - Kubernetes holds the app back for only 60 s, even with LI_START_WITHOUT_TOKEN=never. It then stops the sidecar and
+#   starts the app, but the pod does not become ready.
+# - On SIGTERM the sidecar serves for 30 s more, and gives running requests another 25 s.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -1,5 +1,11 @@
 # config/kubernetes/refresh-copies.js writes each part of this file that is marked as a copy.
-# A job for clusters without native sidecars. The app stops the sidecar when it is done.
+# A job for clusters without native sidecars. It does not complete while the sidecar runs, so the app stops that.
+# With Helm, set settings.quitquitquit to true. A shell script can begin with these lines, which stop the sidecar at
+# exit and fail without a token:
+#
+#   trap 'curl -fsS -X POST http://localhost:8643/quitquitquit' EXIT
+#   curl -fsS http://localhost:8643/startupz || exit
+#
 apiVersion: batch/v1
 kind: Job
 metadata:

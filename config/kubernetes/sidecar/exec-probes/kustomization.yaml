@@ -6,6 +6,13 @@
 #   then lets the pod start after 10 s without a token, and fetches one later. Wrong credentials do not hold that rollout.
 # - Both probes ask whether the sidecar has started. So one that has never had a token, and whose credentials are
 #   rejected, is restarted, unless LI_START_WITHOUT_TOKEN is always. One that has had a token is not.
+#
+# Your mesh may need more, with Helm too:
+# - With Istio's CNI plugin, a job's sidecar and Istio's proxy wait for each other. The pod annotation
+#   sidecar.istio.io/nativeSidecar: "true" (Istio 1.24 or later) starts the proxy first.
+# - If the mesh blocks unknown hosts, add a ServiceEntry for the API.
+# - If it requires mutual TLS and Prometheus is outside it, add the pod annotation
+#   traffic.sidecar.istio.io/excludeInboundPorts: "8643".
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:

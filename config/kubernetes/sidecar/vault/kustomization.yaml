@@ -2,6 +2,8 @@
 # Reads the credentials from the files that Vault's injector writes, in place of the Secret.
 # List it under components, right after the sidecar's. docs/kubernetes.md has the pod's annotations.
 #
+# - The agent finds a change in about five minutes.
+# - A Job completes only if you also set vault.hashicorp.com/agent-pre-populate-only: "true".
 # - agent-inject-containers keeps the files out of your app's container. If the app has Vault secrets of its own, add
 #   its name, and it then sees these files too. Init containers always see them.
 # - The agent logs in with the pod's service account token. Remove automountServiceAccountToken: false if you copied it
