@@ -351,6 +351,53 @@ tests:
       - { expr: *firing, eval_time: 2m, exp_samples: [] }
       - { expr: *firing, eval_time: 3m, exp_samples: [] }
 
+  - name: a route that keeps failing is critical, until it recovers
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_route_failing{account="a", route="/search", pod="one"}
+        values: 0 1x4 0x5
+      - series: li_proxy_route_failing{account="a", route="other", pod="one"}
+        values: 0x10
+    promql_expr_test:
+      - { expr: *firing, eval_time: 2m, exp_samples: [] }
+      - { expr: *firing, eval_time: 7m, exp_samples: [] }
+      - expr: *firing
+        eval_time: 3m
+        exp_samples:
+          - labels: '{alertname="LiProxyRouteFailing", severity="critical"}'
+            value: 1
+
+  - name: a route that fails because the API does raises one alert
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_route_failing{account="a", route="/search", pod="one"}
+        values: 1x10
+      - series: li_proxy_api_failing{account="a", pod="one"}
+        values: 1x10
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - labels: '{alertname="LiProxyApiFailing", severity="critical"}'
+            value: 1
+
+  - name: the 429s by which auto finds the limit raise nothing
+    interval: 1m
+    input_series:
+      - *up
+      - series: li_proxy_requests_total{account="a", code="200", pod="one"}
+        values: 0+100x30
+      - series: li_proxy_replays_total{account="a", reason="rate_limited", pod="one"}
+        values: 0+3x30
+      - series: li_proxy_errors_total{account="a", reason="rate_limited", pod="one"}
+        values: 0x30
+      - series: li_proxy_background_rate_limit{account="a", pod="one"}
+        values: 1x30
+    promql_expr_test:
+      - { expr: *firing, eval_time: 25m, exp_samples: [] }
+
   - name: retries that keep saving requests warn, though apps see no error
     interval: 1m
     input_series:

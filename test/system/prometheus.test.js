@@ -73,7 +73,8 @@ test("the metrics pass promtool's lint", async () => {
 
 test('every query of the dashboard finds data in a running sidecar', async () => {
   const sidecar = await startWithEverything();
-  const prometheus = await startPrometheus({ one: sidecar.adminUrl });
+  const withAuto = await startWith({ LI_RATE_LIMIT: 'auto' });
+  const prometheus = await startPrometheus({ one: sidecar.adminUrl, two: withAuto.adminUrl });
   const variables = dashboard.templating.list.filter(({ type }) => type === 'query');
   const values = { __rate_interval: '1m', ...Object.fromEntries(variables.map((each) => [each.name, each.allValue])) };
   const fill = (query) => query.replace(/\$(\w+)/g, (unknown, name) => values[name] ?? unknown);
@@ -91,7 +92,7 @@ test('every query of the dashboard finds data in a running sidecar', async () =>
     const [, selector, label] = /^label_values\((.*), (\w+)\)$/.exec(fill(query));
     return [name, await prometheus.labelValues(label, selector)];
   });
-  expect(Object.fromEntries(await Promise.all(choices))).toEqual({ namespace: ['one'], account: ['default'] });
+  expect(Object.fromEntries(await Promise.all(choices))).toEqual({ namespace: ['one', 'two'], account: ['default'] });
 }, 60_000);
 
 test('the time that the API takes has a gap while it has served nothing', async () => {
@@ -163,7 +164,10 @@ test('each real fault sets off its own alerts and no others', async () => {
     paced: await startWith({ LI_RATE_LIMIT: '1/6s', LI_QUEUE_TIMEOUT: '7s' }),
     slow: await startWith({}, { apiDelay: 3.1 }),
     throttled: await startWith({}, { apiStatus: 429 }),
+    surprised: await startWith({}, { quirk: 'needs-version' }),
   };
+  await times(10, (index) => call(`${sidecars.surprised.url}/search?q=${index}`));
+  sidecars.surprised.search = () => {};
   await sidecars.renewal.ready();
   sidecars.renewal.simulator.behaviour.tokenStatus = 503;
   const prometheus = await startPrometheus({
@@ -181,6 +185,7 @@ test('each real fault sets off its own alerts and no others', async () => {
     'rejected LiProxyNoToken',
     'renewal LiProxyRenewalFailing',
     'slow LiProxyApiSlow',
+    'surprised LiProxyRouteFailing',
     'throttled LiProxyApiFailing',
     'throttled LiProxyThrottledByApi',
   ];

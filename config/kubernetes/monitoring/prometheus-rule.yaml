@@ -53,6 +53,18 @@ spec:
             description: "{{ $value }} sidecar(s) of account {{ $labels.account }} get no call to the API served."
             runbook: docs/troubleshooting.md#liproxyapifailing
 
+        # What the app gets, whatever the cause. An outage and a missing token have their own alerts.
+        - alert: LiProxyRouteFailing
+          expr: |
+            count by (namespace, account, route) (li_proxy_route_failing == 1)
+            unless on (namespace, account) (li_proxy_api_failing == 1 or li_proxy_token_expiry_timestamp_seconds == 0)
+          for: 2m
+          labels: { severity: critical }
+          annotations:
+            summary: Half of the requests on a route fail, or more.
+            description: "On {{ $value }} sidecar(s) of account {{ $labels.account }}, most requests on the route {{ $labels.route }} fail."
+            runbook: docs/troubleshooting.md#liproxyroutefailing
+
         # Time that a request waits inside the sidecar is no part of this.
         - alert: LiProxyApiSlow
           expr: max by (namespace, account) (li_proxy_api_response_seconds and li_proxy_api_slow == 1)
@@ -180,12 +192,13 @@ spec:
             runbook: docs/troubleshooting.md#liproxyoverbudget
 
         # The API's 429s are those that apps got, plus those that a replay or a retry hid, minus the sidecar's own.
+        # Those that LI_RATE_LIMIT=auto hides do not count: they are how it finds the limit.
         - alert: LiProxyThrottledByApi
           expr: |
             (
               sum by (namespace, account) (
                 rate(li_proxy_requests_total{code="429"}[5m])
-                or rate(li_proxy_replays_total{reason="rate_limited"}[5m])
+                or (rate(li_proxy_replays_total{reason="rate_limited"}[5m]) unless ignoring (reason) li_proxy_background_rate_limit)
                 or rate(li_proxy_retries_total{reason="throttled"}[5m])
               )
               - sum by (namespace, account) (rate(li_proxy_errors_total{reason="rate_limited"}[5m]))
