@@ -14,7 +14,7 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 30
     container:
-      # Debian, whose packages .ci/install-tools names. The tests run on the Node 20, 24 and 26 that it installs.
+      # Debian, whose packages .ci/install-tools names. The tests run on the Node 20, 22, 24 and 26 that it installs.
       image: node:20-bookworm
       # The image test mounts file systems. --init collects the processes that tests leave to end.
       options: --privileged --init

@@ -67,6 +67,8 @@ async function* inPieces(bytes, delay) {
   }
 }
 
+/** Without the headers that differ from hop to hop, or from moment to moment. */
+const endToEnd = ({ connection: _a, 'keep-alive': _b, date: _c, ...headers }) => Object.entries(headers).sort();
 const digestOf = (bytes) => createHash('md5').update(bytes).digest('hex');
 
 /** What the app got, and what it cost the API. Each worker keeps one connection, to one of `urls`. */
@@ -81,7 +83,8 @@ async function perform({ workers, kinds, pieceDelay, rounds }, api, urls, creden
       const body = bytes && Readable.from(inPieces(bytes, pieceDelay));
       const options = { agent, method: upload ? 'POST' : 'GET', headers: { ...headers, ...credentials }, body };
       const outcome = await call(`${url}${prefix}${path}?kind=${kind}`, options).then(
-        ({ status, headers, body }) => `${status}, sent ${headers['x-received']}, got ${digestOf(body)}`,
+        ({ status, headers, body }) =>
+          `${status}, sent ${headers['x-received']}, got ${digestOf(body)} with ${JSON.stringify(endToEnd(headers))}`,
         ({ code }) => code,
       );
       got.push(outcome);
@@ -119,11 +122,13 @@ export async function expectSameAsDirect(features, { workers, kinds, pieceDelay,
   const job = { workers, kinds, pieceDelay, rounds };
   try {
     const api = await scriptedApi(async (req, res) => {
-      const received = await buffer(req).then(digestOf, () => 'cut');
+      if (!/^Bearer token-\d+$/.test(req.headers.authorization)) return res.writeHead(401).end();
+      const digest = await buffer(req).then(digestOf, () => 'cut');
+      const received = `${digest} as ${req.headers['content-encoding']} to ${req.method} ${req.url}`;
       const { bytes, headers } = encode(kinds[/kind=(\d)/.exec(req.url)[1]].response);
       Readable.from(inPieces(bytes, pieceDelay)).pipe(res.writeHead(200, { ...headers, 'X-Received': received }));
     });
-    const direct = await perform(job, api, [api.url]);
+    const direct = await perform(job, api, [api.url], { Authorization: 'Bearer token-0' });
     const urls = await startSidecar(api, features, direct.calls);
     const proxied = await perform(job, api, urls, features.hasAccessKey && { Authorization: `Bearer ${KEY}` });
 
