@@ -5,7 +5,7 @@ import { join } from 'node:path';
 /** Behind a dynamic import in src/. They get a file of their own, so that not even their text is read. */
 const OPTIONAL = ['@redis/client', 'dotenv', 'yaml'];
 
-/** The same for a folder of src/, with all the libraries that only it uses. */
+/** The same for a folder of src/, with the libraries that it uses. It gets its own copy of each class that it imports, so `instanceof` does not work there on the main file's objects. */
 const OPTIONAL_FOLDER = /\/(tracing)\/tracing\.ts$/;
 
 const fileOf = (name) => `lib/${name.replace(/\W+/g, '-').replace(/^-/, '')}`;

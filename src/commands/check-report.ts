@@ -1,7 +1,8 @@
 import { VERSION } from '../util/version.ts';
 
-/** One step of `check`. The names of these fields are public: `--json` prints them. */
+/** One step of `check`. The names of these fields are public: `--json` prints `ok`, `version`, and these as `steps`. */
 export interface StepResult {
+  /** settings, read-only, tracing, Redis, DNS, TCP, TLS, answer, credentials, lifetime or API. */
   step: string;
   outcome: 'ok' | 'warning' | 'failed';
   durationMs: number;

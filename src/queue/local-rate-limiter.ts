@@ -6,6 +6,7 @@ import { NOTABLE_WAIT, type Quota, type RateLimiter, type RateLimiterEvents } fr
 import { RoutePause } from './route-pause.ts';
 import { backgroundGap, kindOf, type Rate, SlidingWindowLimiter } from './sliding-window.ts';
 
+/** A call so counts for a little longer than the period, which keeps one that travels slowly from passing the limit. */
 const TRAVEL_TIME = { longest: 250, shareOfPeriod: 1 / 20 };
 
 export interface LimiterOptions {

@@ -7,7 +7,19 @@ const FORMAT = 'v1';
 const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
 
-/** Names and seals Redis records. Only a replica with the same credentials and scope can find or open them. */
+/**
+ * Names and seals Redis records. Only a replica with the same credentials and scope can find or open them.
+ *
+ * Keys are named `li-token-proxy:{<name>}:<kind>`, and all expire. Times in records are milliseconds on Redis's clock.
+ * token-store.ts has the kinds `token`, `failure` and `lease`, and rate-limit-store.ts those of the rate limit.
+ *
+ * A sealed record is `v1.` followed by the base64url of a 12-byte nonce, the AES-256-GCM ciphertext of the JSON, and a
+ * 16-byte tag. The additional data is `v1.<kind>`. A record that does not open counts as absent.
+ *
+ * The key (32 bytes) and the `<name>` (16 bytes, in hex) come from HKDF-SHA256 over the client secret, with the info
+ * `li-token-proxy key` and `li-token-proxy name`. The salt is the JSON array `[id, "token", token URL, SUBSITE, token
+ * params]`, or `[id, "budget", upstream origin]` for the rate limit.
+ */
 export class RecordCipher {
   readonly #key: Buffer;
   readonly #prefix: string;

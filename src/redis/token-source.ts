@@ -16,7 +16,10 @@ interface RedisTokenSourceOptions {
   clock: Clock;
 }
 
-/** Stands in front of the token endpoint: one replica calls it, and the others adopt the outcome. */
+/**
+ * Stands in front of the token endpoint. A replica that needs a token adopts a newer one from Redis, or backs off with a
+ * recent failure. Otherwise it takes the lease, calls the vendor and stores the outcome, while the others wait.
+ */
 export class RedisTokenSource implements TokenSource {
   readonly #options: RedisTokenSourceOptions;
   /** When each token that went through the store was asked for, on Redis's clock. */

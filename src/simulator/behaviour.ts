@@ -8,12 +8,13 @@ const share = z.number().check(z.gte(0), z.lte(1));
 const count = z.int().check(z.gte(1));
 const errorStatus = z.int().check(z.gte(400), z.lte(599));
 
-/** What the simulator can be told, and how it starts. Times are in seconds. */
+/** What the simulator can be told, as JSON to `POST /_simulator`, and how it starts. Shares run from 0 to 1. Times are in seconds. */
 export const Behaviour = z.strictObject({
   clientId: z._default(z.string(), 'app@example.com'),
   clientSecret: z._default(z.string(), 'simulator-secret'),
   /** Accepted as well, as while a secret is being rotated. */
   previousSecret: z._default(z.nullable(z.string()), null),
+  /** How long new tokens live, and how long each token call and API call takes. */
   tokenLifetime: z._default(seconds, 3600),
   tokenDelay: z._default(delay, 0),
   apiDelay: z._default(delay, 0),
@@ -37,7 +38,9 @@ export const Behaviour = z.strictObject({
   blocked: z._default(z.boolean(), false),
   /** How long a new token is refused, as by a server that has not heard of it yet. */
   tokenLag: z._default(delay, 0),
+  /** Each new token cancels the earlier ones. */
   cancelOld: z._default(z.boolean(), false),
+  /** Calls beyond, say, `{"requests": 100, "seconds": 60}` are turned away. quota.ts has the ways of counting. */
   rateLimit: z._default(z.nullable(z.strictObject({ requests: count, seconds })), null),
   limitKind: z._default(z.enum(LIMIT_KINDS), 'sliding'),
   burst: z._default(count, 10),
@@ -46,6 +49,7 @@ export const Behaviour = z.strictObject({
   limitStatus: z._default(errorStatus, 429),
   retryAfter: z._default(z.boolean(), true),
   announceLimit: z._default(z.boolean(), false),
+  /** One of the surprises in quirks.ts. */
   quirk: z._default(z.nullable(z.enum(QUIRK_NAMES)), null),
 });
 

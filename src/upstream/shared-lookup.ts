@@ -2,7 +2,7 @@ import dns from 'node:dns';
 import type { LookupFunction } from 'node:net';
 
 /**
- * Looks one name up, and gives the response to all who ask meanwhile. Node runs at most two look-ups at once, on half of
+ * Looks one name up, and gives the result to all who ask meanwhile. Node runs at most two look-ups at once, on half of
  * its four threads, and cannot cancel one. A name that hangs must leave a place for the others.
  */
 export function sharedLookup(): LookupFunction {

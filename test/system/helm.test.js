@@ -48,8 +48,15 @@ describe('the container', () => {
   });
 
   test("takes a job's settings", async () => {
-    const sidecar = await sidecarWith({ settings: { priority: 'background', readOnly: true } });
-    expect(variablesOf(sidecar)).toMatchObject({ LI_PRIORITY: 'background', LI_READ_ONLY: 'true' });
+    const sidecar = await sidecarWith({
+      settings: { priority: 'background', readOnly: true, rateLimit: 'auto', retryOn: [500, '502-504'] },
+    });
+    expect(variablesOf(sidecar)).toMatchObject({
+      LI_PRIORITY: 'background',
+      LI_READ_ONLY: 'true',
+      LI_RATE_LIMIT: 'auto',
+      LI_RETRY_ON: '500,502-504',
+    });
   });
 
   test('takes a tag, a digest, resources and a security context', async () => {

@@ -265,7 +265,8 @@ describe('the component for jobs', () => {
     const { env } = sidecarOf(await patched(make(), FOR_BATCH));
     expect(env).toContainEqual({ name: 'LI_PRIORITY', value: 'background' });
     expect(new Set(env)).toEqual(new Set(sidecarOf(Deployment).env));
-    expect(await patched(undefined, FOR_BATCH)).toEqual(await patched());
+    const ofApp = sidecarOf(await patched(undefined, FOR_BATCH)).env;
+    expect(ofApp).toEqual([...sidecarOf(await patched()).env, { name: 'LI_RATE_LIMIT', value: 'auto' }]);
   });
 
   test('does what the values for jobs do in Helm', async () => {

@@ -16,7 +16,7 @@ import { AMPLE, FIVE_A_MINUTE, loginsAfterRevocation, SHARED, spend, startReplic
 
 import.meta.jest.setTimeout(180_000);
 
-const RELEASES = ['fb777fc', '1959f8c', '9be4148', 'c92ee04'];
+const RELEASES = ['fb777fc', '1959f8c', '9be4148', 'c92ee04', '502d3e6'];
 
 /** Builds a commit with its own libraries, and returns a way to start it. */
 async function buildRelease(commit) {
@@ -64,8 +64,14 @@ test.each(RELEASES)('replicas of the release %s and new ones act as one', async 
   const [old, fresh] = [await starters[0](busy, AMPLE), await startNew(busy, AMPLE)];
   await call(`${old.url}/documents/1`);
   busy.onRequest = accept;
-  await until(() => redis.keys('hold').length);
-  for (const path of ['/search', '/other']) expect((await fresh.call(path)).json.code).toBe('rate_limited');
+  // The first four releases pause all routes at once.
+  const pausesAll = RELEASES.indexOf(commit) < 4;
+  await until(() => redis.keys(pausesAll ? 'hold' : 'pauses').length);
+  const codeOf = async (path) => (await fresh.call(path)).json?.code;
+  expect({ document: await codeOf('/documents/2'), search: await codeOf('/search') }).toEqual({
+    document: 'rate_limited',
+    search: pausesAll ? 'rate_limited' : undefined,
+  });
 
   const api = await scriptedApi();
   expect(await searchBesideJob(api, await starters[0](api, PERSON), await startNew(api, JOB))).toBeLessThanOrEqual(2);

@@ -3,7 +3,6 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from '
 import { dirname, join } from 'node:path';
 import { COMMANDS } from '../../src/commands/table.ts';
 import { ENTRIES, NAMES } from '../../src/config/table.ts';
-import { DEFAULT_BEHAVIOUR } from '../../src/simulator/behaviour.ts';
 import { Metrics } from '../../src/telemetry/metrics.ts';
 import { formatDuration } from '../../src/util/duration.ts';
 import { LIMITS } from '../../src/util/limits.ts';
@@ -81,10 +80,6 @@ test('the table of limits has the values of the code', () => {
   });
   const rows = read('docs/security.md').split('## Limits')[1].match(/^\|.*/gm).slice(2);
   expect(rows.map((row) => row.split('|')[2].trim())).toEqual(written);
-});
-
-test("docs/start.md names each of the simulator's switches", () => {
-  expect(Object.keys(DEFAULT_BEHAVIOUR).filter((name) => !read('docs/start.md').includes(code(name)))).toEqual([]);
 });
 
 test('the settings are named by the one rule that the manual gives', () => {

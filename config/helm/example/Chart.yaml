@@ -3,8 +3,8 @@
 # If you give the dependency an alias, use that in the condition, in the values and after .Subcharts.
 apiVersion: v2
 name: li-example
-version: 0.2.0
+version: 0.3.0
 dependencies:
   - name: li-token-proxy
-    version: 0.2.0
+    version: 0.3.0
     repository: file://../li-token-proxy

@@ -1,5 +1,5 @@
 # The stand-in app borrows the sidecar's image for its Node. Change both to where you pushed it.
-image: your-registry/li-token-proxy:0.2.0
+image: your-registry/li-token-proxy:0.3.0
 
 li-token-proxy:
   image:

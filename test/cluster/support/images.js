@@ -6,7 +6,7 @@ import { buildahIn, commitFromScratch } from '../../system/support/buildah.js';
 import { output, readSource } from '../../system/support/programs.js';
 import { addProgram, builderStandIn, runtimeStandIn } from '../../system/support/stand-ins.js';
 
-const PREVIOUS_RELEASE = 'c92ee04';
+const PREVIOUS_RELEASE = '502d3e6';
 
 /** No node can pull from this one, so a pod runs what was loaded, or nothing. */
 export const REGISTRY = 'localhost';

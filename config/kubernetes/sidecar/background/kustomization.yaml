@@ -1,5 +1,5 @@
 # Makes the requests of each Job and CronJob give way to those of your apps. Other kinds stay as they are.
-# List it under components, after the sidecar's. Job and app need the same LI_RATE_LIMIT and the same Redis.
+# List it under components, after the sidecar's. Job and app need ../auto-limit, or the same LI_RATE_LIMIT and Redis.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 patches:
