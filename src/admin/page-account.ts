@@ -25,7 +25,7 @@ export function accountCard(account: AccountStatus, redis: Html, { time, finding
 ${account.recentFailures.length > 0 && failureTable(account.recentFailures, time)}
 ${tokens.map((token) => tokenPanel(token, time))}
 ${(pacing?.quotas ?? []).map(quotaPanel)}
-<dl><dt>API</dt>${apiFacts(api, time, once)}
+<dl><dt>API</dt>${apiFacts(account, time, once)}
 <dt>Response time</dt>${speedFacts(api)}
 <dt>Redis</dt>${redis}
 <dt>Pacing</dt>${pacingFacts(pacing, time)}
@@ -41,14 +41,17 @@ ${lastErrors.length > 0 && errorTable(lastErrors, time, once)}
 <h3>Recent token calls</h3>${callTable(recentCalls, time, once)}</section>`;
 }
 
-function apiFacts({ state, lastServedAt, lastFailure }: ApiStatus, time: string, once: Once): Html {
+function apiFacts({ api, lastRequestFailed }: AccountStatus, time: string, once: Once): Html {
+  const { state, lastServedAt, lastFailure } = api;
+  // To the retries, a 400 or a redirect shows an API that works. To the app, it does not.
+  const [tone, verdict] = state === 'ok' && lastRequestFailed ? ['unknown', 'Responding.'] : [state, API_STATES[state]];
   const served = lastServedAt
     ? `It last served a request at ${timeAndAge(lastServedAt, time)}.`
     : 'It has served no request yet.';
   const failed =
     lastFailure &&
     html`<p class="dim">Last failure at ${timeAndAge(lastFailure.at, time)}: ${once(lastFailure.cause)}</p>`;
-  return html`<dd class="${state}"><b>${API_STATES[state]}</b> ${served}${failed}</dd>`;
+  return html`<dd class="${tone}"><b>${verdict}</b> ${served}${failed}</dd>`;
 }
 
 function speedFacts({ speed }: ApiStatus): Html {

@@ -13,7 +13,8 @@ export function routeFindings(account: AccountView): AccountFinding[] {
   return [...account.events.outcomes.routes].flatMap(([route, { verdict }]) => {
     const typical = verdict && mostCommon(verdict.failures);
     if (!verdict || !typical) return [];
-    const { severity, since } = verdict;
+    const { severity } = verdict;
+    const since = verdict.failed > 1 ? verdict.since : undefined;
     const what = describeCount(route, verdict, typical);
     const topic = topicOf(typical);
     const part = topic !== undefined && topic === typical.code ? 'sidecar' : 'vendor';
@@ -74,7 +75,12 @@ function diagnose({ status, code, fault }: Failure, account: AccountView): Diagn
   const cause = `The API answers ${status}.`;
   if (status === 401) return { cause, advice: `Check LI_SUBSITE and the subscription. ${SEE_FOR_YOURSELF}` };
   if (status === 404) return { cause, advice: `Check LI_UPSTREAM_URL, which may need a version. ${SEE_FOR_YOURSELF}` };
-  if (status < 500 && status !== 403) return { cause, advice: SEE_FOR_YOURSELF };
+  if (status < 500 && status !== 403) {
+    return {
+      cause: `The API answers ${status}: it does not take the requests as the app sends them.`,
+      advice: SEE_FOR_YOURSELF,
+    };
+  }
   const isWorthRetry = status >= 500 && !account.settings.retryOn.includes(status);
   const retry = isWorthRetry ? ` If a second try tends to work, add ${status} to LI_RETRY_ON.` : '';
   return { cause, advice: `${adviceOn(status)}${retry} ${SEE_FOR_YOURSELF}` };
