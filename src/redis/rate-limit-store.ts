@@ -185,6 +185,11 @@ export class RateLimitStore {
     options.link.require(() => ({ keys: this.#keys(), trial }));
   }
 
+  /** Changes with each new connection to Redis. */
+  get epoch(): number {
+    return this.#options.link.epoch;
+  }
+
   /** Lists the entry, and tells its wait and its route's pause. With `take` and no wait, it has a slot. */
   async ask(entry: QueueEntry, take: boolean): Promise<{ wait: number; pause: number; used: number[] } | undefined> {
     const { arrivedAt, route } = entry.request;

@@ -1,7 +1,7 @@
 import type { LimiterOptions } from '../queue/local-rate-limiter.ts';
 import { NONE_AHEAD, type PermitRequest, type QueueEntry } from '../queue/permit-request.ts';
 import type { Quota } from '../queue/rate-limiter.ts';
-import { reserveOf } from '../queue/sliding-window.ts';
+import { longestWindow, reserveOf } from '../queue/sliding-window.ts';
 import type { RateLimitStore } from './rate-limit-store.ts';
 import { POLL_INTERVAL, SharedPauses } from './shared-pauses.ts';
 
@@ -15,8 +15,8 @@ export class RedisRateLimiter extends SharedPauses {
   /** The waiting entries that Redis has been told of, and those that it has not. */
   readonly #listed = new Set<QueueEntry>();
   readonly #unlisted = new Set<QueueEntry>();
-  /** What the other replicas had used of each rate when Redis last told. */
-  #others = { used: [] as number[], readAt: 0 };
+  /** What the other replicas had used of each rate when Redis last told, and on which connection, while that lasts. */
+  #others: { used: number[]; readAt: number; epoch?: number } = { used: [], readAt: 0 };
 
   constructor(options: LimiterOptions, store: RateLimitStore) {
     super(options, store);
@@ -48,9 +48,10 @@ export class RedisRateLimiter extends SharedPauses {
 
   /** Redis is asked also while the own count says to wait, as that keeps this replica's places in the shared queue. */
   override async reserve(first: QueueEntry): Promise<number> {
-    const ownWait = this.waitFor(first.request, NONE_AHEAD);
+    const { request } = first;
+    const ownWait = Math.max(this.waitFor(request, NONE_AHEAD), this.#waitForLostCalls(request));
     const sharedWait = await this.#ask(first, { takeSlot: ownWait === 0 });
-    const wait = Math.max(ownWait, sharedWait ?? this.#waitWithoutRedis(first.request));
+    const wait = Math.max(ownWait, sharedWait ?? this.#waitForLostCalls(request));
     if (wait > 0) this.#listTheRest();
     return wait;
   }
@@ -96,14 +97,19 @@ export class RedisRateLimiter extends SharedPauses {
     return reply?.wait;
   }
 
+  /** Redis is away, or has been and may have come back empty. Until it has shown the calls again, `#others` stands in. */
+  #mayHaveLostCalls(): boolean {
+    return this.#others.epoch !== this.store.epoch;
+  }
+
   /** When the others' calls lapse is not known, so the request is not refused for them: it asks again. */
-  #waitWithoutRedis({ priority }: PermitRequest): number {
+  #waitForLostCalls({ priority }: PermitRequest): number {
     const age = this.clock.now() - this.#others.readAt;
     const isFull = (quota: Quota): boolean =>
       age < quota.window &&
       quota.usedByOthers > 0 &&
       quota.used >= quota.count - (priority === 'background' ? reserveOf(quota) : 0);
-    return this.quotas.some(isFull) ? POLL_INTERVAL / 10 : 0;
+    return this.#mayHaveLostCalls() && this.quotas.some(isFull) ? POLL_INTERVAL / 10 : 0;
   }
 
   /**
@@ -118,9 +124,18 @@ export class RedisRateLimiter extends SharedPauses {
 
   /** A call of our own that begins or lapses while Redis is asked must not pass for another replica's. */
   #noteUse(all: number[] | undefined, ownBefore: number[]): void {
-    if (!all) return;
+    if (!all) {
+      this.#others.epoch = undefined;
+      return;
+    }
     const own = this.#ownUse().map((used, index) => Math.max(used, ownBefore[index] ?? 0));
-    this.#others = { used: all.map((used, index) => Math.max(0, used - (own[index] ?? 0))), readAt: this.clock.now() };
+    const now = this.clock.now();
+    const isRecent = now - this.#others.readAt < longestWindow(this.quotas);
+    const known = Math.max(...own.map((used, index) => used + (this.#others.used[index] ?? 0)));
+    // Calls lapse during an outage too, so only a count that has fallen by half is taken for lost data.
+    if (this.#mayHaveLostCalls() && isRecent && Math.max(...all) < known / 2) return;
+    const used = all.map((total, index) => Math.max(0, total - (own[index] ?? 0)));
+    this.#others = { used, readAt: now, epoch: this.store.epoch };
   }
 
   #ownUse(): number[] {

@@ -73,13 +73,18 @@ test("a 429 to one replica holds the others' queues too", async () => {
   expect((await call(replicas[1].url)).json).toMatchObject(refusal);
 });
 
-test("while Redis is away, the others' last known use still counts", async () => {
+test.each([
+  ['drops its connections', (redis) => redis.cli('CLIENT', 'KILL', 'TYPE', 'normal')],
+  ['restarts empty', (redis) => redis.kill().then(redis.start)],
+])("when Redis %s, the others' last known use still counts", async (_how, fail) => {
   const { redis, api, replicas } = await startReplicas(3, { LI_RATE_LIMIT: '30/min' });
   for (let index = 0; index < 120; index++) call(replicas[index % 3].url).catch(() => {});
   await until(() => api.requests.length >= 30);
   for (const replica of replicas) await until(async () => (await replica.metric('li_proxy_rate_limit_used')) >= 30);
-  redis.cli('CLIENT', 'KILL', 'TYPE', 'normal');
+  await fail(redis);
   for (const replica of replicas) await replica.printed(/Redis is unavailable[\s\S]*Redis is connected/);
+  // Long enough for each replica to ask Redis again.
+  await sleep(1200);
   expect(api.requests).toHaveLength(30);
 });
 
