@@ -10,6 +10,7 @@ const MAX_IDLE = 55_000;
 const MAX_AGE = 60_000;
 /** A connection is given up this long before the server said that it would close it. Idle ones are checked as often. */
 const MARGIN = 1000;
+const MAX_REPLAYS_NOTED = 256;
 
 /** What an agent uses of a request and a socket. Node does not document it, so node-internals.test.js guards it. */
 type Request = ClientRequest & { onSocket(socket?: Socket, error?: Error): void; res?: IncomingMessage };
@@ -19,6 +20,8 @@ interface Connection {
   socket: HttpSocket;
   address: string;
   retiresAt: number;
+  /** When it last became idle, or was taken for a request. */
+  changedAt: number;
   /** Undefined while it is busy. */
   idleUntil: number | undefined;
 }
@@ -38,6 +41,8 @@ export class Pool extends Agent {
   #idle: Connection[] = [];
   /** This outlives the connection, which has often closed by the time that its failure is reported. */
   readonly #bySocket = new WeakMap<object, Connection>();
+  /** The requests that have met a dead connection. Each gets only one replay for that, and so a new connection. */
+  #needNew: string[] = [];
   #sweep: NodeJS.Timeout | undefined;
 
   constructor(options: ConnectorOptions) {
@@ -67,7 +72,7 @@ export class Pool extends Agent {
       request.onSocket(idle.socket);
       return;
     }
-    // Any that is left leads to an address to avoid. One makes room, so that the pool does not outgrow its bound.
+    // Any that is left is not for this request. One makes room, so that the pool does not outgrow its bound.
     this.#idle.shift()?.socket.destroy();
     this.connector.connect().then(
       (socket) => {
@@ -78,9 +83,10 @@ export class Pool extends Agent {
     );
   }
 
-  /** After one connection proved dead, the idle ones are suspect: the next request gets a fresh one. */
-  dropIdle(): void {
-    for (const { socket } of this.#idle.splice(0)) socket.destroy();
+  /** Closes the idle connections, or only those that were idle by `time`. */
+  dropIdle(time = Number.POSITIVE_INFINITY): void {
+    for (const { socket } of this.#idle.filter(({ changedAt }) => changedAt <= time)) socket.destroy();
+    this.#idle = this.#idle.filter(({ socket }) => !socket.destroyed);
   }
 
   /** Takes in the status of a response, which tells of the address that gave it. */
@@ -90,27 +96,43 @@ export class Pool extends Agent {
     if (status >= 500) this.connector.addresses.failed(connection.address, nameOf(request));
     else this.connector.addresses.succeeded(connection.address);
     // RFC 9110 §15.5.9: the server is giving this connection up.
-    if (status === 408) connection.retiresAt = 0;
+    if (status !== 408) return;
+    connection.retiresAt = 0;
+    this.#suspectIdle(request, connection);
   }
 
   /** The connection broke or went silent. If the name has another address, the next call goes there. */
   onFailure(request: ClientRequest | undefined): void {
     const connection = request?.socket && this.#bySocket.get(request.socket);
-    if (connection) this.connector.addresses.failed(connection.address);
+    if (!connection) return;
+    this.connector.addresses.failed(connection.address);
+    if (request.reusedSocket && !(request as Request).res) this.#suspectIdle(request, connection);
   }
 
   override destroy(): void {
     for (const { socket } of this.#open) socket.destroy();
   }
 
+  /**
+   * What killed one connection while it was idle, such as a firewall that forgot it, has killed those that were idle with
+   * it. One that has served a request since is fine, and the fault may have been the request's.
+   */
+  #suspectIdle(request: ClientRequest, dead: Connection): void {
+    this.dropIdle(dead.changedAt);
+    this.#needNew = [...this.#needNew, nameOf(request)].slice(-MAX_REPLAYS_NOTED);
+  }
+
   /** The fit connection that was used last. Unfit ones are closed on the way. */
   #takeIdle(request: ClientRequest): Connection | undefined {
+    const noted = this.#needNew.length > 0 ? this.#needNew.indexOf(nameOf(request)) : -1;
+    if (noted >= 0) return void this.#needNew.splice(noted, 1);
     const now = this.#clock.now();
     for (let index = this.#idle.length - 1; index >= 0; index--) {
       const connection = this.#idle[index] as Connection;
       const isFit = connection.socket.writable && now < (connection.idleUntil ?? 0);
       if (isFit && this.connector.addresses.shouldAvoid(connection.address, nameOf(request))) continue;
       this.#idle.splice(index, 1);
+      connection.changedAt = now;
       connection.idleUntil = undefined;
       if (isFit) return connection;
       connection.socket.destroy();
@@ -121,7 +143,7 @@ export class Pool extends Agent {
   #adopt(socket: Socket): void {
     const { remoteAddress: address = '' } = socket;
     const retiresAt = this.#clock.now() + MAX_AGE;
-    const connection: Connection = { socket, address, retiresAt, idleUntil: undefined };
+    const connection: Connection = { socket, address, retiresAt, changedAt: 0, idleUntil: undefined };
     this.#open.add(connection);
     this.#bySocket.set(socket, connection);
     this.#sweep ??= setInterval(() => this.#closeExpired(), MARGIN).unref();
@@ -139,6 +161,7 @@ export class Pool extends Agent {
     const now = this.#clock.now();
     // This would keep the finished request in memory.
     socket._httpMessage = null;
+    connection.changedAt = now;
     connection.idleUntil = now + idleTime;
     if (idleTime > 0 && now < connection.retiresAt) this.#idle.push(connection);
     else socket.destroy();
@@ -149,6 +172,7 @@ export class Pool extends Agent {
     for (const { socket, idleUntil = now } of this.#idle) if (now >= idleUntil) socket.destroy();
     this.#idle = this.#idle.filter(({ socket }) => !socket.destroyed);
     if (this.#open.size > 0) return;
+    this.#needNew = [];
     clearInterval(this.#sweep);
     this.#sweep = undefined;
   }

@@ -310,6 +310,27 @@ describe('a name with two addresses that both work', () => {
   });
 });
 
+test('a request that is reset closes no connection that has served another since', async () => {
+  const broken = gate();
+  let burst = [];
+  const { api, sidecar } = await proxyTo((req, res) => {
+    if (req.url === '/broken') broken.then(() => req.socket.resetAndDestroy());
+    else if (burst.push(res) === 8) for (const each of burst.splice(0)) each.end();
+  }, NO_RETRIES);
+  const search = () => times(8, (index) => sidecar.call(`/search?q=${index}`));
+  await search();
+  const failed = sidecar.call('/broken');
+  await until(() => api.requests.length === 9);
+  await search();
+  await sidecar.inFlightIs(1);
+  broken.open();
+  expect((await failed).status).toBe(502);
+  burst = [];
+  await search();
+  // The eight, the one that was reset, its replay, and the one that made room for that.
+  expect(new Set(api.requests.map(({ socket }) => socket)).size).toBe(11);
+});
+
 test('an address that gives 500 to different requests is left for another', async () => {
   const bad = await scriptedApi((_req, res) => res.writeHead(500).end(), { host: '127.0.0.2' });
   await scriptedApi(accept, { port: bad.port, host: '127.0.0.3' });

@@ -65,7 +65,7 @@ export interface AttemptDependencies {
   readonly clock: Clock;
 }
 
-type AttemptOptions = Pick<SendPlan, 'token' | 'reason'>;
+type AttemptOptions = Pick<SendPlan, 'token'>;
 export type StartAttempt = (outgoing: Outgoing, permit: Permit, options: AttemptOptions) => Attempt;
 
 /**
@@ -92,7 +92,7 @@ export class Attempt implements CallListener {
   #quietTicks = 0;
   #isConnectionFree = false;
 
-  constructor(outgoing: Outgoing, permit: Permit, { token, reason }: AttemptOptions, deps: AttemptDependencies) {
+  constructor(outgoing: Outgoing, permit: Permit, { token }: AttemptOptions, deps: AttemptDependencies) {
     this.#outgoing = outgoing;
     this.#permit = permit;
     this.#deps = deps;
@@ -102,8 +102,6 @@ export class Attempt implements CallListener {
     this.outcome = new Promise((resolve) => {
       this.#resolve = resolve;
     });
-    // A request gets one replay for a stale connection, so it must not meet another that has gone idle since.
-    if (reason === 'stale_connection') deps.api.agent.dropIdle();
     deps.watchdog.add(this);
     this.#call = outgoing.send(this);
   }
@@ -176,7 +174,7 @@ export class Attempt implements CallListener {
       if (type !== 'tls_certificate_error' && !retryAfter) outcome = { kind: 'not sent', diagnosis };
     } else if (type === 'connection_terminated') {
       outcome = { kind: 'reset', diagnosis, isStale: !this.response && isStaleConnection(error, this.#request) };
-      this.#suspectConnection();
+      this.#deps.api.agent.onFailure(this.#request);
     }
     this.#settle(outcome, new Problem('upstream_unreachable', `${cause} ${advice}`, { type }));
   }
@@ -196,7 +194,7 @@ export class Attempt implements CallListener {
       this.#settle({ kind: 'abandoned' }, new Problem('bad_request', detail, { status: 408 }));
     } else if (quiet >= settings.upstreamTimeout) {
       const outcome = this.#silence(settings.upstreamTimeout, ' (LI_UPSTREAM_TIMEOUT)');
-      this.#suspectConnection();
+      this.#deps.api.agent.onFailure(this.#request);
       this.#settle(outcome, new Problem('upstream_timeout', outcome.diagnosis.cause));
     } else if (!response && quiet >= LONG_SILENCE && quiet - step < LONG_SILENCE) {
       this.#outgoing.validity.note(this.#silence(LONG_SILENCE));
@@ -221,7 +219,7 @@ export class Attempt implements CallListener {
     if (this.isClosed) return;
     const isWaiting = !this.response && !this.#outgoing.body?.waitsForApp;
     const silence = isWaiting ? this.#deps.clock.now() - this.#sentAt : 0;
-    if (silence > SUSPECT_SILENCE) this.#suspectConnection();
+    if (silence > SUSPECT_SILENCE) this.#deps.api.agent.onFailure(this.#request);
     this.#settle(silence > SUSPECT_SILENCE ? this.#silence(silence) : { kind: 'abandoned' });
   }
 
@@ -270,13 +268,6 @@ export class Attempt implements CallListener {
     const cause = `${api.url.host} was silent for ${formatDuration(time)}${limit}.`;
     const diagnosis = { cause: stall ? `${cause} ${stall.cause}` : cause, advice: stall?.advice ?? VENDORS_FAULT };
     return { kind: 'failed', diagnosis, silentSince: clock.now() - time };
-  }
-
-  #suspectConnection(): void {
-    const { agent } = this.#deps.api;
-    agent.onFailure(this.#request);
-    // What killed one connection while it was idle, such as a firewall that forgot it, has killed the others too.
-    if (this.#request?.reusedSocket && !this.response) agent.dropIdle();
   }
 
   /** Gives the outcome, if there is none yet, and ends the call. */
