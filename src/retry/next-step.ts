@@ -11,7 +11,7 @@ const BOUNDS: { acts: Act[]; max: number }[] = [
   { acts: ['test call'], max: 12 },
   { acts: ['fetch token', 'renew', 'last login'], max: 6 },
 ];
-/** Under a rate limit, so many 429s after its first delay a request. Without Retry-After, each delay is twice the last. */
+/** Under a rate limit, so many 429s after its first delay a request. Each delay is twice the last. */
 const THROTTLED = { times: 5, firstDelay: 1000 };
 const DEFAULT_WINDOW = 5000;
 /** The wait before a retry. */
@@ -138,7 +138,8 @@ function afterThrottle(retryAfter: number | undefined, now: RetryContext): NextS
   if (earlier === 0) return { act: 'send', reason: 'rate_limited' };
   // A delay that nobody asked for is shortened to fit, so that it does not cost the request its last try.
   const fits = Math.max(0.75 * now.timeLeftInQueue, THROTTLED.firstDelay);
-  const delay = retryAfter ?? Math.min(THROTTLED.firstDelay * 2 ** (earlier - 1), fits);
+  // Also after a short Retry-After: a token bucket names one each time, and the tries would be spent in seconds.
+  const delay = Math.max(retryAfter ?? 0, Math.min(THROTTLED.firstDelay * 2 ** (earlier - 1), fits));
   return { act: 'send', reason: 'rate_limited', delay };
 }
 

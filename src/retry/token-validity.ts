@@ -13,7 +13,7 @@ const REFUSAL_STANDS_FOR = 500;
  * Without a test call, a token is good if it served a call that was sent this shortly before the refused one. Not if so
  * many calls have been refused since: it was then revoked in the middle of a burst.
  */
-const WITHOUT_TEST = { servedWithin: 1000, refusals: 5 };
+const WITHOUT_TEST = { servedWithin: 1000, refusals: 2 };
 /** A token that was revoked along with the key is tried again after this long. */
 const REVOKED_STANDS_FOR = 30_000;
 /** Logins count as failing once they have done so for this long, or at once if they are rejected. */
@@ -23,7 +23,7 @@ const LOGIN_HICCUP = 500;
 export type Verdict =
   | 'served before and after'
   | 'served only after'
-  /** The test call got no permit, so the app's own calls have to tell. */
+  /** There can be no test call now, so the app's own calls have to tell. */
   | 'served just before'
   | 'not served lately'
   | 'test skipped'
@@ -111,13 +111,13 @@ export class TokenValidity {
 
     const { servedAt, refusedCalls, servedSince = Number.POSITIVE_INFINITY } = this.#evidenceOn(token);
     if (servedAt >= respondedAt) return servedSince <= sentAt ? 'served before and after' : 'served only after';
-    if (!this.tester.isUsable) return 'test showed nothing';
+    const isAllRefused = refusedCalls.filter((at) => at > servedAt).length >= WITHOUT_TEST.refusals;
+    if (!this.tester.isUsable) return isAllRefused && failure?.rejected ? 'not served lately' : 'test showed nothing';
     if (this.allTokensRefused) return 'test refused';
     const test = this.tester.last;
     const isFresh = test?.token === token && test.endedAt > Math.max(servedAt, clock.now() - REFUSAL_STANDS_FOR);
     if (!isFresh || isGood(test.outcome)) return 'test needed';
     if (test.outcome.kind === 'no permit') {
-      const isAllRefused = refusedCalls.filter((at) => at > servedAt).length >= WITHOUT_TEST.refusals;
       return servedAt >= sentAt - WITHOUT_TEST.servedWithin && !isAllRefused
         ? 'served just before'
         : 'not served lately';

@@ -127,11 +127,14 @@ test.each([
   expect(`${api.requests[3].body}`).toBe('b');
 });
 
-test('a 429 that never ends is passed on after a bounded number of sends', async () => {
-  const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(429, { 'Retry-After': '0' }).end(), ROOMY);
-  expect((await sidecar.call('/x')).status).toBe(429);
-  expect(api.requests.length).toBeGreaterThan(5);
-  expect(api.requests).toHaveAtMost('length', 12);
+test('a 429 that never ends is passed on in the end, and Retry-After: 0 causes no flood', async () => {
+  const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(429, { 'Retry-After': '0' }).end('slow down'), {
+    ...ROOMY,
+    LI_QUEUE_TIMEOUT: '3s',
+  });
+  expect(await sidecar.call('/x')).toMatchObject({ status: 429, text: 'slow down' });
+  expect(api.requests.length).toBeGreaterThan(1);
+  expect(api.requests).toHaveAtMost('length', 7);
 });
 
 test('a request that has queued for longer than the window is still retried', async () => {

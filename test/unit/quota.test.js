@@ -134,14 +134,15 @@ describe('a test call that gets no permit', () => {
   });
 
   test.each([
-    ['while the limit is used up', 100, 3000],
-    ['in the middle of a burst', 50, 200],
-  ])('costs no request when the token is revoked %s', async (_when, served, gap) => {
+    ['while the limit is used up', 100, 3000, 100],
+    ['in the middle of a burst', 50, 200, 100],
+    ['near the end of a burst', 96, 200, 4],
+  ])('costs no request when the token is revoked %s', async (_when, served, gap, more) => {
     const sidecar = await modelledSidecar(SHARED);
     const before = documents(sidecar, served);
     await sidecar.clock.advance(gap);
     sidecar.revoke();
-    const after = documents(sidecar, 100, served);
+    const after = documents(sidecar, more, served);
     await sidecar.clock.advance(30_000);
     expect(unserved([...before, ...after])).toEqual([]);
   });

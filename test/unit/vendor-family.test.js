@@ -120,12 +120,24 @@ describe.each(FAMILY.slice(0, 6))(
   },
 );
 
-test('a token bucket with bursts of 10 serves most of what it can of 100 documents at once', async () => {
-  const { start, clock } = await startSidecar('a token bucket', true, 100, { rateLimit: '100/min' });
-  const documents = Array.from({ length: 100 }, (_, id) => start(`/documents/${id}`));
-  await clock.advance(45_000);
-  expect(documents.filter(({ status }) => status === 200).length).toBeGreaterThanOrEqual(60);
-});
+test.each([
+  [true, 1],
+  [true, 2],
+  [true, 3],
+  [false, 1],
+  [false, 2],
+])(
+  'a token bucket with bursts of 10 (Retry-After: %s) serves most of 100 documents in 45 s, and fails none early (seed %d)',
+  async (retryAfter, seed) => {
+    const options = { rateLimit: '100/min', callTime: 5 * seed, spread: 3, seed };
+    const { start, clock } = await startSidecar('a token bucket', retryAfter, 100, options);
+    const documents = Array.from({ length: 100 }, (_, id) => start(`/documents/${id}`));
+    await clock.advance(45_000);
+    const ended = documents.filter(({ status }) => status);
+    expect(ended.length).toBeGreaterThanOrEqual(60);
+    expect(ended.filter(({ status }) => status !== 200)).toEqual([]);
+  },
+);
 
 test('auto holds no normal request back while the vendor never refuses', async () => {
   const { start, clock } = await modelledSidecar({ rateLimit: 'auto' });
