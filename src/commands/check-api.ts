@@ -98,13 +98,18 @@ function classify(
   if (status === 429)
     return ['warning', '', 'The account is over its rate limit. LI_RATE_LIMIT keeps the sidecar under it.'];
   const unproven = 'That does not show whether the token works. Choose a path that your app uses with --path.';
+  if (status === 400) {
+    return ['warning', '', 'Read what it says below. If it wants a version, end LI_UPSTREAM_URL with that, as in /v2.'];
+  }
   if (status >= 400) return ['warning', '', unproven];
   if (status >= 300) {
     return [
       'warning',
       '',
-      `${unproven} If it leads to a login page only once a token is dead, add ${status} to LI_RENEW_ON.`,
+      `${unproven} If it leads to a login page only once a token is dead, set LI_RENEW_ON=${[...settings.renewOn, status]}.`,
     ];
   }
-  return /html/i.test(headers['content-type'] ?? '') ? ['warning', ' with a web page', unproven] : ['ok', ''];
+  return /html/i.test(headers['content-type'] ?? '')
+    ? ['warning', ' with a web page', `A maintenance or login page may be in the way. ${unproven}`]
+    : ['ok', ''];
 }

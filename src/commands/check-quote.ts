@@ -23,7 +23,8 @@ export function quoteResponse(
     headers[name] ? [[name, quote(`${headers[name]}`, secrets)]] : [],
   );
   return {
-    message: (body && quoteMessage(body, headers, secrets)) || undefined,
+    // The body of a redirect repeats its target, query and all.
+    message: (body && !headers.location && quoteMessage(body, headers, secrets)) || undefined,
     location: headers.location && quoteUrl(headers.location, secrets),
     headers: { ...Object.fromEntries(telling), ...limitHeaders(headers, secrets) },
   };

@@ -249,7 +249,12 @@ describe('what the vendor said', () => {
   });
 
   test("has a redirect's target without its query", async () => {
-    const api = await saying(302, { Location: '/Account/Login?ReturnUrl=MARK' });
+    const api = await saying(
+      302,
+      { Location: '/Account/Login?ReturnUrl=MARK' },
+      'Found: /Account/Login?ReturnUrl=MARK',
+    );
+    expect((await check(api)).stdout).not.toContain('MARK');
     expect(await apiStep(api)).toMatchObject({
       location: '/Account/Login',
       advice: expect.stringContaining('LI_RENEW_ON'),
