@@ -46,11 +46,13 @@ export function accountStatus(account: AccountView, url: string | undefined, toW
   };
 }
 
-function apiStatus({ health, speed: { latest, overdue } }: AccountView, toWall: number) {
+function apiStatus({ health, quota, clock, speed: { latest, overdue } }: AccountView, toWall: number) {
   const { state, servedAt, failedAt, diagnosis } = health;
   return {
     state,
     lastServedAt: Number.isFinite(servedAt) ? iso(servedAt + toWall) : null,
+    /** This replica's calls. */
+    servedInLastMinute: quota.servedInMinuteBefore(clock.now()),
     lastFailure: diagnosis ? { at: iso(failedAt + toWall), cause: diagnosis.cause, advice: diagnosis.advice } : null,
     /** How long the latest responses took to begin. Null when there are none. */
     speed: latest

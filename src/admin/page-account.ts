@@ -29,6 +29,7 @@ ${(pacing?.quotas ?? []).map(quotaPanel)}
 <dt>Response time</dt>${speedFacts(api)}
 <dt>Redis</dt>${redis}
 <dt>Pacing</dt>${pacingFacts(pacing, time)}
+<dt>Served in the last minute</dt><dd>${count(api.servedInLastMinute)}</dd>
 ${account.observedQuota && quotaFacts(account.observedQuota, time)}
 <dt>Connections</dt><dd>${count(connections.open)} open of ${count(connections.limit)}, ${count(connections.waiting)} waiting for one</dd>
 <dt>Requests received</dt><dd>${requestFacts(requests)}</dd>
@@ -68,7 +69,7 @@ function speedFacts({ speed }: ApiStatus): Html {
 function pacingFacts(pacing: AccountStatus['pacing'], time: string): Html {
   if (!pacing) return html`<dd>Off: LI_RATE_LIMIT is not set.</dd>`;
   const { limits, waiting, backgroundWaiting, backgroundPerMinute, lastWait } = pacing;
-  const jobs = backgroundWaiting > 0 && `, and ${count(backgroundWaiting)} in the background`;
+  const jobs = backgroundWaiting > 0 && `, and ${count(backgroundWaiting)} waiting in the background`;
   const rates = limits.map(({ limit, periodSeconds }) => `${count(limit)} in ${formatExactly(periodSeconds * 1000)}`);
   const last =
     lastWait &&

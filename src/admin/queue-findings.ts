@@ -19,8 +19,8 @@ export function throttling({ settings, quota: { latest } }: AccountView): Diagno
   if (limit === 'fixed' || !latest) return { cause: 'The API answers 429.', advice };
   const headers = Object.entries(latest.announced).map(([name, value]) => `${name}: ${value}`);
   const cause = [
-    `The API answers 429. Before that began, it served ${latest.inMinute} of this replica's calls in a minute, and ${latest.inSecond} in the last second.`,
-    "That is one replica's share and a lower bound: the figures of all replicas add up.",
+    `The API has answered 429. Before that began, it served ${latest.inMinute} of this replica's calls in a minute, and ${latest.inSecond} in the last second.`,
+    "That is one replica's share, and the figures of all replicas add up. It is a lower bound, unless the API allowed a burst.",
     ...(headers.length > 0 ? [`The API announces ${headers.join(' and ')}.`] : []),
   ];
   return { cause: cause.join(' '), advice };

@@ -61,10 +61,16 @@ function topicOf({ status, code, reason }: Failure): Topic | undefined {
 
 function diagnose({ status, code, fault }: Failure, account: AccountView): Diagnosis {
   if (code) return diagnoseOwnError(code, account);
+  const { renewOn, retryOn } = account.settings;
+  // Either setting replaces its list, so the advice gives the whole of it.
+  const plus = (list: number[]): string => [...list, status].toSorted().join();
   if (fault === 'redirect') {
+    const remedy = renewOn.includes(status)
+      ? 'New tokens are redirected too, so check LI_UPSTREAM_URL and LI_SUBSITE.'
+      : `If it leads to a login page, that may be how the API marks a dead token, so set LI_RENEW_ON=${plus(renewOn)}.`;
     return {
       cause: 'The API redirects searches, and the sidecar passes that on.',
-      advice: `If it leads to a login page, that may be how the API marks a dead token, so add ${status} to LI_RENEW_ON. ${SEE_FOR_YOURSELF}`,
+      advice: `${remedy} ${SEE_FOR_YOURSELF}`,
     };
   }
   if (fault) {
@@ -81,8 +87,8 @@ function diagnose({ status, code, fault }: Failure, account: AccountView): Diagn
       advice: SEE_FOR_YOURSELF,
     };
   }
-  const isWorthRetry = status >= 500 && !account.settings.retryOn.includes(status);
-  const retry = isWorthRetry ? ` If a second try tends to work, add ${status} to LI_RETRY_ON.` : '';
+  const isWorthRetry = status >= 500 && !retryOn.includes(status);
+  const retry = isWorthRetry ? ` If a second try tends to work, set LI_RETRY_ON=${plus(retryOn)}.` : '';
   return { cause, advice: `${adviceOn(status)}${retry} ${SEE_FOR_YOURSELF}` };
 }
 

@@ -39,7 +39,7 @@ export interface AccountView {
   readonly renewals: readonly (Renewal & { subsite: string; at: number })[];
   readonly health: Facts<ApiHealth>;
   readonly speed: Facts<ApiSpeed>;
-  readonly quota: Facts<ObservedQuota>;
+  readonly quota: Facts<ObservedQuota, 'servedInMinuteBefore'>;
   readonly queue: Omit<Facts<RequestQueue, 'shortenedFor'>, 'limiter'> & {
     readonly limiter: Facts<RateLimiter> | undefined;
   };

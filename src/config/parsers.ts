@@ -95,10 +95,15 @@ export function statuses(text: string): number[] {
 /** Statuses, ranges such as `502-504`, and `5xx`. Any other status says that the request itself is wrong. */
 export function retryStatuses(text: string): number[] {
   if (/^(off|none|false)$/i.test(text)) return [];
-  const entries = list(text.replace(/5xx/gi, '500-599').replace(/ ?[-\u2013] ?/g, '-'));
+  const entries = list(
+    text
+      .replace(/^\[|;|\]$/g, ' ')
+      .replace(/5xx/gi, '500-599')
+      .replace(/ ?[-\u2013] ?/g, '-'),
+  );
   const refuse = (): never =>
     expected(
-      '408 or statuses from 500 to 599, such as 500,502-504; or off. LI_RENEW_ON takes 401, and LI_RATE_LIMIT sees to 429',
+      '408 or statuses from 500 to 599, such as 500,502-504; or off. For 401 see LI_RENEW_ON, and for 429 see LI_RATE_LIMIT',
     );
   if (entries.length === 0) refuse();
   return entries.flatMap((entry) => {

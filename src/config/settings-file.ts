@@ -61,6 +61,8 @@ function fromDocument(document: unknown, path: string, problems: ConfigProblems)
 function asText(key: string, value: unknown): string | undefined {
   const isText = (item: unknown): item is string => typeof item === 'string';
   if (value === null || isText(value)) return value ?? '';
+  // Empty text would count as not set, and so bring the default list back.
+  if (key === 'retryOn' && Array.isArray(value) && value.length === 0) return 'off';
   if (
     ['subsite', 'allowedHosts', 'noProxy', 'renewOn', 'retryOn', 'rateLimit'].includes(key) &&
     Array.isArray(value) &&

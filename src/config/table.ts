@@ -105,7 +105,7 @@ export const SETTINGS = {
     parse: parse.retryStatuses,
     // 520 to 524 are a CDN's words for 502 to 504.
     default: '408,502-504,520-524',
-    help: 'The statuses after which an idempotent request is retried: 408 and any of 5xx, or off.',
+    help: 'The statuses after which an idempotent request is retried. It replaces the default list, and takes 408, 5xx or off.',
   },
   renewOn: {
     parse: parse.statuses,
@@ -120,7 +120,7 @@ export const SETTINGS = {
   startWithoutToken: {
     parse: parse.oneOf(['outage', 'always', 'never']),
     default: 'outage',
-    help: 'When /startupz and wait pass after 10s without a token: in an outage, always (also with rejected credentials) or never.',
+    help: 'Whether to start after 10s without a token: only in an outage, always (even with rejected credentials) or never.',
   },
   shutdownDelay: {
     parse: parse.duration,

@@ -41,6 +41,15 @@ export class ObservedQuota {
     else if (outcome.status < 500) this.#served(outcome, headers);
   }
 
+  /** A replica that has had no 429 has a share in the quota too. */
+  servedInMinuteBefore(time: number): number {
+    return this.#servedSince(time - MINUTE);
+  }
+
+  #servedSince(time: number): number {
+    return this.#buckets.reduce((sum, { index, served }) => (index * BUCKET > time ? sum + served : sum), 0);
+  }
+
   #served({ sentAt }: ResponseOutcome, headers: IncomingHttpHeaders): void {
     const index = Math.floor(sentAt / BUCKET);
     const bucket = this.#buckets[index % this.#buckets.length] as { index: number; served: number };
@@ -61,15 +70,13 @@ export class ObservedQuota {
       latest.lastAt = respondedAt;
       return;
     }
-    const servedIn = (span: number): number =>
-      this.#buckets.reduce((sum, { index, served }) => (index * BUCKET > sentAt - span ? sum + served : sum), 0);
     const secrets = secretsOf({ settings: this.#credentials, token });
     const announced = limitHeaders({ ...this.#lastServedHeaders, ...headers }, secrets);
     this.latest = {
       startedAt: sentAt,
       lastAt: respondedAt,
-      inSecond: servedIn(SECOND),
-      inMinute: servedIn(MINUTE),
+      inSecond: this.#servedSince(sentAt - SECOND),
+      inMinute: this.#servedSince(sentAt - MINUTE),
       announced,
     };
   }

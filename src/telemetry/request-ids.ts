@@ -8,9 +8,10 @@ import type { RequestRecord } from './request-record.ts';
 /** W3C Trace Context §3.2: only a version after 00 may have more fields. */
 const TRACEPARENT = /^(?!ff|00.{54})[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})[\da-f]{16}-[\da-f]{2}(-|$)/;
 /** UUIDs, counters, and the forms of ASP.NET, AWS and base64. Text, paths, queries and e-mail addresses do not fit. */
-const ID = /^(?=.{1,128}$)(Root=)?[{|]?\w[\w.:|+-]*(={1,2}|\})?$/;
-/** A shorter word of the URL may be part of any id by chance, as may a shorter piece of a secret. */
-const SHORTEST = { word: 4, pieceOfSecret: 12 };
+const ID = /^(?=.{1,128}$)((Root=)?[{|]?[\w-][\w.:|+-]*(={1,2}|\})?|[\w+][\w+/]{19,}={0,2})$/;
+/** Anything shorter may be in an id by chance: as one of its pieces, anywhere in it, or as a part of a secret. */
+const SHORTEST = { piece: 4, word: 6, pieceOfSecret: 12 };
+const YEAR = /^(19|20)\d\d$/;
 
 export type IdSettings = Credentials & { accessKey: Rotating | undefined };
 
@@ -53,7 +54,7 @@ function fold(text: string): string {
 }
 
 function overlaps(id: string, secret: string): boolean {
-  if (secret.length < SHORTEST.word) return id === secret;
+  if (secret.length < SHORTEST.piece) return id === secret;
   if (id.includes(secret)) return true;
   const size = SHORTEST.pieceOfSecret;
   return Array.from({ length: id.length - size + 1 }, (_, at) => id.slice(at, at + size)).some((piece) =>
@@ -66,11 +67,12 @@ function repeatsUrl(id: string, url: string, route: string): boolean {
   const [path = '', ...query] = url.split('?');
   const segments = path.split('/').filter((segment) => !route.includes(segment.toLowerCase()));
   const values = [...segments.map((segment) => percentDecode(segment)), ...query.join('?').split('&').map(valueIn)];
-  const folded = fold(id);
+  const [folded, pieces] = [fold(id), id.split(/[\W_]/).map(fold)];
+  const isPiece = (word: string): boolean => word.length >= SHORTEST.piece && !YEAR.test(word) && pieces.includes(word);
   return values
     .flatMap((value) => [value, ...value.split(/[^\p{L}\p{N}]+/u)])
     .map(fold)
-    .some((word) => (word.length < SHORTEST.word ? word === folded : folded.includes(word)));
+    .some((word) => word === folded || isPiece(word) || (word.length >= SHORTEST.word && folded.includes(word)));
 }
 
 function valueIn(parameter: string): string {

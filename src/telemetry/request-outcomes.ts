@@ -63,9 +63,8 @@ export class RequestOutcomes {
     return failure;
   }
 
-  /** The requests that arrived from `since` on failed for a cause that was reported, and that is gone. */
   outageEnded(since: number): void {
-    for (const route of this.routes.values()) route.forgetSince(since);
+    for (const route of this.routes.values()) route.outageEnded(since);
   }
 
   tokenObtained(): void {

@@ -3,6 +3,8 @@ import type { ProblemCode, ProblemReason } from '../util/problem.ts';
 
 /** A route is degraded when so many of its last requests have failed. */
 const DEGRADED = { failures: 10, ofLast: 20 };
+/** So many of those must differ from the commonest GET: one broken request that is repeated says nothing of the route. */
+const OTHER_FAILURES = 3;
 const SUCCESSES_TO_RECOVER = 5;
 /** Fewer failures are worth a notice, from this many and this share on. */
 const NOTICE = { failures: 3, share: 0.05 };
@@ -33,11 +35,13 @@ export interface RouteVerdict {
   since: number | undefined;
 }
 
+/** A failure with the number of its request. `urlHash` tells one GET from another, and is undefined for other methods. */
+type Numbered = Failure & { number: number; urlHash: string | undefined };
+
 /** The final outcomes of one route's requests. A success only moves counters. */
 export class RouteHealth {
   readonly #clock: Clock;
-  /** The latest failures, each with the number of its request. `get` is a hash of a GET's URL. */
-  #failures: (Failure & { number: number; get: string | undefined })[] = [];
+  #failures: Numbered[] = [];
   readonly #buckets = Array.from({ length: RECENT / BUCKET }, () => ({ start: -RECENT, requests: 0, failed: 0 }));
   #count = 0;
   /** The requests up to this number no longer count among the last few: the route has recovered from them. */
@@ -48,13 +52,19 @@ export class RouteHealth {
   #isDegraded = false;
   /** The first failure since the route last worked well. */
   #failingSince: number | undefined;
+  /**
+   * An outage that seems to be over. Its failures are left out, and are dropped once the route has recovered. If the
+   * route fails again first, they count again: one call that got through, perhaps on another route, had not ended it.
+   */
+  #pastOutage: { since: number; endedAt: number } | 'relapsed' | undefined;
 
   constructor(clock: Clock) {
     this.#clock = clock;
   }
 
   get isDegraded(): boolean {
-    return this.#isDegraded && this.#clock.now() - this.#lastAt < RECENT;
+    const isExcused = Number.isFinite(this.#countsUntil) && !isFailingMostly(this.#failuresOfLast());
+    return this.#isDegraded && !isExcused && this.#clock.now() - this.#lastAt < RECENT;
   }
 
   /** Undefined while there is nothing to tell. */
@@ -65,13 +75,15 @@ export class RouteHealth {
     if (this.isDegraded) return { severity: 'degraded', ...ofLast };
     if (!this.#hasSucceeded && last.length > 0) return { severity: 'notice', ...ofLast };
 
-    const from = this.#clock.now() - RECENT;
-    const buckets = this.#buckets.filter(({ start }) => start > from);
-    const sum = (field: 'requests' | 'failed'): number => buckets.reduce((all, bucket) => all + bucket[field], 0);
-    const [failed, all] = [sum('failed'), sum('requests')];
+    let [failed, all] = [0, 0];
+    for (const bucket of this.#buckets.filter(({ start }) => start > this.#clock.now() - RECENT)) {
+      const isExcused = bucket.start + BUCKET > this.#countsUntil;
+      failed += isExcused ? 0 : bucket.failed;
+      all += bucket.requests - (isExcused ? bucket.failed : 0);
+    }
     if (failed < NOTICE.failures || failed < NOTICE.share * all) return undefined;
     const since = this.#successesInARow === 0 ? this.#failingSince : undefined;
-    const failures = this.#failures.slice(-failed);
+    const failures = this.#failures.filter(({ at }) => at < this.#countsUntil).slice(-failed);
     return { severity: 'notice', failed, requests: all, span: 'five minutes', failures, since };
   }
 
@@ -80,39 +92,47 @@ export class RouteHealth {
     this.#hasSucceeded = true;
     if (++this.#successesInARow !== SUCCESSES_TO_RECOVER) return;
     if (this.#isDegraded) this.#recoveredAt = this.#count;
+    this.#startAfresh();
+  }
+
+  failed(failure: Failure, urlHash: string | undefined): void {
+    const outage = this.#pastOutage;
+    // A request that arrived during the outage is part of it, and one long after it is a new fault.
+    if (typeof outage === 'object' && failure.at >= outage.endedAt + RECENT) this.#startAfresh();
+    else if (typeof outage === 'object' && failure.at >= outage.endedAt) this.#pastOutage = 'relapsed';
+    this.#countRequest().failed++;
+    this.#successesInARow = 0;
+    this.#failingSince ??= failure.at;
+    if (this.#failures.push({ ...failure, number: this.#count, urlHash }) > DEGRADED.ofLast) this.#failures.shift();
+    const last = this.#failuresOfLast();
+    this.#isDegraded = isFailingMostly(last) || (this.#isDegraded && areVaried(last));
+  }
+
+  /** The requests that arrived from `since` on failed for a cause that was reported while it lasted, and that is gone. */
+  outageEnded(since: number): void {
+    if (this.#pastOutage === 'relapsed' || !this.#failures.some(({ at }) => at >= since)) return;
+    this.#pastOutage = { since: Math.min(since, this.#countsUntil), endedAt: this.#clock.now() };
+  }
+
+  get #countsUntil(): number {
+    return typeof this.#pastOutage === 'object' ? this.#pastOutage.since : Number.POSITIVE_INFINITY;
+  }
+
+  #startAfresh(): void {
+    const since = this.#countsUntil;
+    this.#pastOutage = undefined;
+    this.#failures = this.#failures.filter(({ at }) => at < since);
+    for (const bucket of this.#buckets.filter(({ start }) => start + BUCKET > since)) {
+      bucket.requests -= bucket.failed;
+      bucket.failed = 0;
+    }
     this.#isDegraded = false;
     this.#failingSince = undefined;
   }
 
-  /** `get` tells one GET from another, and is undefined for other methods. */
-  failed(failure: Failure, get: string | undefined): void {
-    this.#countRequest().failed++;
-    this.#successesInARow = 0;
-    this.#failingSince ??= failure.at;
-    if (this.#failures.push({ ...failure, number: this.#count, get }) > DEGRADED.ofLast) this.#failures.shift();
-    this.#isDegraded ||= this.#isFailingMostly();
-  }
-
-  /** Drops the failures of an outage that is over, and that was reported while it lasted. */
-  forgetSince(time: number): void {
-    this.#failures = this.#failures.filter(({ at }) => at < time);
-    for (const bucket of this.#buckets.filter(({ start }) => start + BUCKET > time)) {
-      bucket.requests -= bucket.failed;
-      bucket.failed = 0;
-    }
-    this.#isDegraded &&= this.#isFailingMostly();
-    if ((this.#failingSince ?? time) >= time) this.#failingSince = undefined;
-  }
-
-  /** One broken GET that an app repeats says nothing of the route. */
-  #isFailingMostly(): boolean {
-    const last = this.#failuresOfLast();
-    return last.length >= DEGRADED.failures && last.some(({ get }) => get === undefined || get !== last[0]?.get);
-  }
-
-  #failuresOfLast(): (Failure & { get: string | undefined })[] {
+  #failuresOfLast(): Numbered[] {
     const from = Math.max(this.#count - DEGRADED.ofLast, this.#recoveredAt);
-    return this.#failures.filter(({ number }) => number > from);
+    return this.#failures.filter(({ number, at }) => number > from && at < this.#countsUntil);
   }
 
   #countRequest(): { failed: number } {
@@ -126,4 +146,14 @@ export class RouteHealth {
     this.#lastAt = now;
     return bucket;
   }
+}
+
+function isFailingMostly(failures: Numbered[]): boolean {
+  return failures.length >= DEGRADED.failures && areVaried(failures);
+}
+
+function areVaried(failures: Numbered[]): boolean {
+  const repeatsOf = ({ urlHash }: Numbered): number =>
+    failures.filter((each) => urlHash && each.urlHash === urlHash).length;
+  return failures.length - Math.max(0, ...failures.map(repeatsOf)) >= OTHER_FAILURES;
 }

@@ -164,8 +164,6 @@ export class TokenEndpoint implements TokenSource {
         const slow =
           'The connection was made, so the server is slow. If it lasts, raise LI_TOKEN_TIMEOUT or tell Legal Intelligence.';
         const { step = 'answer', cause = late, advice = slow } = stall ?? {};
-        // What killed this connection while it was idle has killed the others too.
-        if (request.reusedSocket) agent.dropIdle();
         agent.onFailure(request);
         fail(new TokenFailure({ step, cause: `The token call timed out${stall ? '.' : ':'} ${cause}`, advice }));
       });

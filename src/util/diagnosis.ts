@@ -16,6 +16,6 @@ export type LimitKind = 'off' | 'auto' | 'fixed';
 /** What to do about a 429 from the API. */
 export const THROTTLED_ADVICE: Record<LimitKind, string> = {
   off: "Send fewer requests, or set LI_RATE_LIMIT: to auto, or to the API's limit once you know it.",
-  auto: 'If people wait, mark batch jobs with LI_PRIORITY=background, or set LI_RATE_LIMIT to a number.',
+  auto: 'Nothing needs doing unless people wait. If they do, see that each batch job has LI_PRIORITY=background, or set LI_RATE_LIMIT to a number.',
   fixed: 'Lower LI_RATE_LIMIT, or add a limit over a shorter period, as in 20/s,200/min.',
 };

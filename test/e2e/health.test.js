@@ -52,6 +52,7 @@ describe('the API', () => {
     expect(fresh.accounts[0].api).toEqual({
       state: 'unknown',
       lastServedAt: null,
+      servedInLastMinute: 0,
       lastFailure: null,
       speed: null,
       overdue: 0,

@@ -35,7 +35,7 @@ test("a new user's first failed search shows at once, as a notice", async () => 
 
 test.each([
   ['needs-version', /\(400\)/, /check --path/],
-  ['login-redirect', /\(302, a redirect\)/, /add 302 to LI_RENEW_ON/],
+  ['login-redirect', /\(302, a redirect\)/, /set LI_RENEW_ON=302,401/],
   ['maintenance', /\(200, a web page\)/, /check --path/],
 ])('searches that all meet %s degrade it, and the query shows nowhere', async (quirk, what, advice) => {
   const simulator = await runSimulator({ quirk });
@@ -71,6 +71,28 @@ test('it is degraded while most searches fail, although some are served', async 
   });
 });
 
+test('searches that all fail keep it degraded, although a document is served now and then', async () => {
+  const { sidecar } = await proxyTo(
+    ({ url }, res) => res.writeHead(url.startsWith('/search') ? 500 : 200).end(),
+    NO_RETRIES,
+  );
+  for (let round = 0; round < 2; round++) {
+    await send(sidecar, 10);
+    await until(() => sidecar.metric('api_failing'));
+    await request(sidecar.url).get('/documents/1').expect(200);
+  }
+  expect(await statusOf(sidecar)).toMatchObject({ health: 'degraded', findings: [{ route: '/search' }] });
+});
+
+test('a redirect that LI_RENEW_ON did not mend is not given the same advice again', async () => {
+  const sidecar = await runSidecar(await runSimulator({ quirk: 'login-redirect' }), {
+    ...NO_RETRIES,
+    LI_RENEW_ON: '401,302',
+  });
+  await send(sidecar, 1);
+  expect((await statusOf(sidecar)).summary).toMatch(/new tokens are redirected too/);
+});
+
 test('a response that the API breaks off is a failure', async () => {
   const { sidecar } = await proxyTo((_req, res) =>
     res.writeHead(200).write('{', () => setTimeout(() => res.destroy(), 20)),
@@ -92,7 +114,9 @@ describe('one search in ten that gets 500', () => {
     const what = 'On /search, 4 of 40 requests in five minutes have failed (500)';
     expect(await statusOf(sidecar)).toMatchObject({
       health: 'healthy',
-      findings: [{ severity: 'notice', what, advice: expect.stringContaining('add 500 to LI_RETRY_ON') }],
+      findings: [
+        { severity: 'notice', what, advice: expect.stringContaining('set LI_RETRY_ON=408,500,502,503,504,520') },
+      ],
     });
   });
 
@@ -159,7 +183,7 @@ test('one broken request that is repeated leaves it healthy', async () => {
 });
 
 describe('a recent failure', () => {
-  async function failWith(body, headers, path = '/search?q=huur%C3%ABrecht+amsterdam&rows=10') {
+  async function failWith(body, headers, path = '/search?q=huur%C3%ABrecht+amsterdam+2026&rows=10') {
     const { sidecar } = await proxyTo((_req, res) => res.writeHead(500).end(body), { LI_ACCESS_LOG: 'true' });
     const response = await sidecar.call(path, { headers });
     const [failure] = (await statusOf(sidecar)).accounts[0].recentFailures;
@@ -197,12 +221,18 @@ describe('a recent failure', () => {
     expect(recentFailures.map(({ errorId }) => errorId)).toEqual(Array(8).fill('e-1'));
   });
 
-  test.each(['{0F8FAD5B-D9CB}', '0HLQ:00000001', '|a1b2.c3.', 'Root=1-67891233-abcdef', 'YWJj+ZA=='])(
-    'keeps the id %s',
-    async (id) => {
-      expect((await failWith(fault(id), { 'X-Request-Id': id })).failure).toMatchObject({ requestId: id, errorId: id });
-    },
-  );
+  test.each([
+    '{0F8FAD5B-D9CB}',
+    '0HLQ:00000001',
+    '|a1b2.c3.',
+    'Root=1-67891233-abcdef',
+    'YWJj+ZA==',
+    'YWJj/ZGVmZ2hpamtsbW5vcA==',
+    '-V1StGXR8_Z5',
+    '2026-12-25-9f3c',
+  ])('keeps the id %s', async (id) => {
+    expect((await failWith(fault(id), { 'X-Request-Id': id })).failure).toMatchObject({ requestId: id, errorId: id });
+  });
 
   test.each([
     ['text', 'it went wrong'],
@@ -300,10 +330,14 @@ test("replicas that cancel each other's tokens are told to share one through Red
 });
 
 describe('a key that is revoked', () => {
-  async function withRevokedKey() {
+  async function withRevokedKey(env) {
     const simulator = await runSimulator({ forbidden: ['1002'] });
     const volume = secretVolume({ secret: 'simulator-secret' });
-    const sidecar = await runSidecar(simulator, { LI_CLIENT_SECRET: '', LI_CLIENT_SECRET_FILE: volume.path('secret') });
+    const sidecar = await runSidecar(simulator, {
+      LI_CLIENT_SECRET: '',
+      LI_CLIENT_SECRET_FILE: volume.path('secret'),
+      ...env,
+    });
     await request(sidecar.url).get('/documents/1001').expect(200);
     simulator.behaviour.clientSecret = 'the-new-key';
     return { simulator, volume, sidecar };
@@ -325,6 +359,12 @@ describe('a key that is revoked', () => {
     await sidecar.ready();
     await request(sidecar.url).get('/documents/1001').expect(200);
     expect(await statusOf(sidecar)).toMatchObject({ health: 'healthy', findings: [] });
+  });
+
+  test('along with its token gives 503 from the second refusal on, without a test call', async () => {
+    const { simulator, sidecar } = await withRevokedKey({ LI_TEST_PATH: 'off' });
+    simulator.tokens.revoke();
+    expect(await send(sidecar, 3, (index) => `/documents/${1003 + index}`)).toEqual([401, 503, 503]);
   });
 
   test('while its token still works leaves a closed document its 401', async () => {
@@ -354,6 +394,7 @@ describe('a 429 without a number in LI_RATE_LIMIT', () => {
     );
     expect(findings).toMatchObject([{ cause, advice: expect.stringContaining('auto') }]);
     expect(accounts[0].observedQuota).toMatchObject({ servedInMinute: 37 });
+    expect(accounts[0].api.servedInLastMinute).toBe(37);
   });
 
   test('counts the calls of a burst whose responses came after the 429', async () => {

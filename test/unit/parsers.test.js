@@ -145,6 +145,7 @@ describe('LI_RETRY_ON', () => {
     ['408,502-504', [408, 502, 503, 504]],
     ['520 \u2013 521', [520, 521]],
     ['500.0', [500]],
+    ['[500; 503]', [500, 503]],
     ['off', []],
   ])('%s is %j', (text, statuses) => {
     expect(parse.retryStatuses(text)).toEqual(statuses);

@@ -102,3 +102,12 @@ describe('LI_RATE_LIMIT', () => {
     expect(warnings.some((warning) => warning.includes('a restart forgets the count'))).toBe(isWarned);
   });
 });
+
+test.each([
+  ['li.yaml', 'rateLimit: Auto\nretryOn: [500, 502-503]', [500, 502, 503]],
+  ['li.yaml', 'rateLimit: [auto]\nretryOn: []', []],
+  ['li.json', '{"rateLimit": "auto", "retryOn": 500}', [500]],
+  ['.env', 'LI_RATE_LIMIT="auto"\nLI_RETRY_ON=500, 503', [500, 503]],
+])('%s gives auto and LI_RETRY_ON from %j', async (name, text, retryOn) => {
+  expect((await load({ LI_CONFIG: tempFile(name, text) })).accounts).toMatchObject([{ rateLimit: [], retryOn }]);
+});

@@ -29,7 +29,9 @@ test.each([
   ['ten of the last twenty', '.x'.repeat(10), 'degraded'],
   ['ten of the last twenty-one', `x..${'.x'.repeat(9)}`, 'notice'],
   ['one GET, again and again', 's'.repeat(50), 'notice'],
-  ['that GET, and another', `${'s'.repeat(50)}x`, 'degraded'],
+  ['that GET, and a typo', `.x${'s'.repeat(15)}`, 'notice'],
+  ['that GET, and three others', `${'s'.repeat(50)}xxx`, 'degraded'],
+  ['only that GET, after others had failed', `${'x'.repeat(10)}${'...s'.repeat(5)}`, 'notice'],
   ['one POST, again and again', 'p'.repeat(10), 'degraded'],
   ['four successes after that', `${'x'.repeat(20)}....`, 'degraded'],
   ['five successes after that', `${'x'.repeat(20)}.....`, 'notice'],
@@ -60,6 +62,37 @@ test('the failures of an outage that has ended leave, and earlier ones stay', ()
   clock.skip(MINUTE);
   const since = clock.now();
   play('x'.repeat(12));
-  route.forgetSince(since);
+  route.outageEnded(since);
   expect(route.verdict).toMatchObject({ severity: 'notice', failed: 3, requests: 4 });
+});
+
+describe('an outage that seems to be over', () => {
+  function afterOutage() {
+    const started = startRoute(`.${'x'.repeat(12)}`);
+    started.route.outageEnded(2000);
+    return started;
+  }
+
+  test('is dropped for good after five successes', () => {
+    const { route, play } = afterOutage();
+    expect(route.verdict).toBeUndefined();
+    play('.....x');
+    expect(route.verdict).toBeUndefined();
+  });
+
+  test('counts again if the route fails before that, and the next call that gets through does not end it', () => {
+    const { route, play } = afterOutage();
+    play('.x');
+    route.outageEnded(2000);
+    expect(route.verdict).toMatchObject({ severity: 'degraded', failed: 13, requests: 15 });
+  });
+
+  test('is not brought back by a request that arrived during it, nor by a failure long after it', () => {
+    const { clock, route, play } = afterOutage();
+    route.failed({ status: 503, at: clock.now() - 1 }, 'late');
+    expect(route.verdict).toBeUndefined();
+    clock.skip(5 * MINUTE);
+    play('x');
+    expect(route.verdict).toBeUndefined();
+  });
 });
