@@ -50,7 +50,7 @@ test(
       await compose('up', '--build', '--detach', ...SERVICES);
       // The port is published before the app listens on it.
       const { status, json } = await until(() => call('http://127.0.0.1:8080/?q=huurrecht').catch(() => undefined));
-      expect([status, json.count]).toEqual([200, 6]);
+      expect({ status, count: json.count }).toEqual({ status: 200, count: 6 });
       expect((await call('http://127.0.0.1:8643/readyz')).status).toBe(200);
       expect((await call('http://127.0.0.1:8644/_simulator')).json.tokenCalls).toBe(1);
 

@@ -7,17 +7,19 @@ import { runSidecar, skippingClock } from '../support/sidecar.js';
 import { accept, proxyTo, runSimulator } from '../support/upstreams.js';
 import { times, until } from '../support/wait.js';
 
-const probes = (sidecar) =>
-  Promise.all(['/livez', '/startupz', '/readyz'].map(async (path) => (await sidecar.admin(path)).status));
+async function probes(sidecar) {
+  const statusOf = async (path) => (await request(sidecar.adminUrl).get(path)).status;
+  return { live: await statusOf('/livez'), started: await statusOf('/startupz'), ready: await statusOf('/readyz') };
+}
 
-describe('the probes (live, started, ready)', () => {
+describe('the probes', () => {
   test('an outage holds up the start for 10 s only', async () => {
     const clock = skippingClock();
     const sidecar = await runSidecar(await runSimulator({ tokenStatus: 500 }), {}, { clock, ready: false });
     await sidecar.logged('token call failed');
-    expect(await probes(sidecar)).toEqual([200, 503, 503]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: 503, ready: 503 });
     clock.skip(10_000);
-    expect(await probes(sidecar)).toEqual([200, 200, 503]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: 200, ready: 503 });
   });
 
   test('rejected credentials hold it up for good, and it says why', async () => {
@@ -25,7 +27,7 @@ describe('the probes (live, started, ready)', () => {
     const sidecar = await runSidecar(await runSimulator({ clientSecret: 'other' }), {}, { clock, ready: false });
     await sidecar.logged('credentials rejected');
     clock.skip(60_000);
-    expect(await probes(sidecar)).toEqual([200, 503, 503]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: 503, ready: 503 });
     await request(sidecar.adminUrl)
       .get('/startupz')
       .expect(/invalid_client/);
@@ -41,20 +43,20 @@ describe('the probes (live, started, ready)', () => {
     const env = { LI_START_WITHOUT_TOKEN: choice };
     const sidecar = await runSidecar(await runSimulator(behaviour), env, { clock, ready: false });
     await until(() => sidecar.metric('token_consecutive_failures'));
-    expect(await probes(sidecar)).toEqual([200, 503, 503]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: 503, ready: 503 });
     clock.skip(10_000);
-    expect(await probes(sidecar)).toEqual([200, status, 503]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: status, ready: 503 });
   });
 
   test('a token that runs out makes it unready, not unstarted, and its expiry reads 0', async () => {
     const clock = skippingClock();
     const { sidecar } = await proxyTo(accept, {}, { clock });
-    expect(await probes(sidecar)).toEqual([200, 200, 200]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: 200, ready: 200 });
     expect(Math.abs((await sidecar.metric('token_expiry_timestamp_seconds')) - Date.now() / 1000 - 3600)).toBeLessThan(
       20,
     );
     clock.skip(3_600_000);
-    expect(await probes(sidecar)).toEqual([200, 200, 503]);
+    expect(await probes(sidecar)).toEqual({ live: 200, started: 200, ready: 503 });
     expect(await sidecar.metric('token_expiry_timestamp_seconds')).toBe(0);
   });
 });
@@ -86,7 +88,10 @@ test('the series that alerts rely on exist from the start, and those of features
   expect(await sidecar.metric('token_fetches_total', { subsite: 'LI', trigger: 'retry', outcome: 'rejected' })).toBe(0);
   expect(await sidecar.metric('replays_total', { reason: 'unauthorized' })).toBe(0);
   expect(await sidecar.metric('build_info')).toBe(1);
-  expect([await sidecar.metric('redis_up'), await sidecar.metric('queue_length')]).toEqual([undefined, undefined]);
+  expect({ redisUp: await sidecar.metric('redis_up'), queueLength: await sidecar.metric('queue_length') }).toEqual({
+    redisUp: undefined,
+    queueLength: undefined,
+  });
 });
 
 test('requests are counted by template, so any number of paths and methods makes few series', async () => {
@@ -133,7 +138,7 @@ describe('POST /quitquitquit', () => {
       server.on('connection', (socket) => Object.defineProperty(socket, 'remoteAddress', { value: remoteAddress }));
     const { status } = await call(`${(await serve(server)).url}/quitquitquit`, { method: 'POST', headers });
     if (status === 200) await until(() => quit.mock.calls.length);
-    return [status, quit.mock.calls.length];
+    return { status, quits: quit.mock.calls.length };
   }
 
   test('is off by default', async () => {
@@ -143,7 +148,7 @@ describe('POST /quitquitquit', () => {
   });
 
   test('obeys a local program', async () => {
-    expect(await post({}, '::ffff:127.0.0.1')).toEqual([200, 1]);
+    expect(await post({}, '::ffff:127.0.0.1')).toEqual({ status: 200, quits: 1 });
   });
 
   test.each(
@@ -154,6 +159,6 @@ describe('POST /quitquitquit', () => {
       [{}, '192.0.2.1'],
     ].map(([headers, peer]) => [headers, peer]),
   )('refuses %j from %s', async (headers, peer) => {
-    expect(await post(headers, peer)).toEqual([403, 0]);
+    expect(await post(headers, peer)).toEqual({ status: 403, quits: 0 });
   });
 });

@@ -22,10 +22,10 @@ const answering = (status, headers) => (_req, res) => sendJson(res, status, { Ti
 test('it passes with one token call and one search, and shows neither token nor query nor document', async () => {
   const api = await scriptedApi(answering(200));
   const { code, stdout } = await runCli(['check'], { ...SIMULATOR_CREDENTIALS, LI_UPSTREAM_URL: `${api.url}/v2/` });
-  expect([code, api.tokenCalls.length]).toEqual([0, 1]);
-  expect(api.requests.map(({ method, url, headers }) => [method, url, headers.authorization])).toEqual([
-    ['GET', '/v2/search?q=huurrecht&start=0&rows=1', 'Bearer token-1'],
-  ]);
+  expect({ code, tokenCalls: api.tokenCalls.length }).toEqual({ code: 0, tokenCalls: 1 });
+  expect(
+    api.requests.map(({ method, url, headers }) => ({ method, url, authorization: headers.authorization })),
+  ).toEqual([{ method: 'GET', url: '/v2/search?q=huurrecht&start=0&rows=1', authorization: 'Bearer token-1' }]);
   expect(stdout).toMatch(
     /ok +credentials\nGot a token that lives 60m.\n\n.*GET .*\/v2\/search\nok +API: It answered 200/,
   );
@@ -48,7 +48,11 @@ test('it says which account is read-only', async () => {
 
 test('--token-only leaves the API alone', async () => {
   const api = await scriptedApi(answering(503));
-  expect([(await check(api, ['--token-only'])).code, api.tokenCalls.length, api.requests]).toEqual([0, 1, []]);
+  expect({
+    code: (await check(api, ['--token-only'])).code,
+    tokenCalls: api.tokenCalls.length,
+    requests: api.requests,
+  }).toEqual({ code: 0, tokenCalls: 1, requests: [] });
 });
 
 test.each(['/documents/1001?fq=a|b', '//localhost/x'])('--path %s is sent to the API as it is', async (path) => {
@@ -63,9 +67,11 @@ test('each account makes one call to the API, with the first token that it gets'
   const api = await scriptedApi(accept, { onToken });
   const accounts = 'accounts: [{name: a, listen: 1, subsite: [LI, X]}, {name: b, listen: 2, subsite: [BAD, Y]}]';
   expect((await check(api, ['--config', tempFile('li.yaml', accounts)])).code).toBe(1);
-  expect(api.requests.map(({ headers }) => [headers['x-subsitecode'], headers.authorization])).toEqual([
-    ['LI', 'Bearer token-1'],
-    ['Y', 'Bearer token-4'],
+  expect(
+    api.requests.map(({ headers }) => ({ subsite: headers['x-subsitecode'], authorization: headers.authorization })),
+  ).toEqual([
+    { subsite: 'LI', authorization: 'Bearer token-1' },
+    { subsite: 'Y', authorization: 'Bearer token-4' },
   ]);
 });
 
@@ -90,7 +96,11 @@ test.each([
 ])('it exits %d with %s, after one call', async (exitCode, line, ...[onRequest, env]) => {
   const api = await scriptedApi(onRequest);
   const { code, stdout } = await check(api, [], env);
-  expect([code, stdout, api.requests.length]).toEqual([exitCode, expect.stringMatching(line), 1]);
+  expect({ code, stdout, apiCalls: api.requests.length }).toEqual({
+    code: exitCode,
+    stdout: expect.stringMatching(line),
+    apiCalls: 1,
+  });
 });
 
 describe("the API's ErrorId", () => {
@@ -137,7 +147,10 @@ describe("the API's ErrorId", () => {
 test('it fails when only the API is out of reach', async () => {
   const LI_TOKEN_URL = `${(await scriptedApi()).url}/token`;
   const { code, stdout } = await check({ url: `http://127.0.0.1:${await freePort()}` }, [], { LI_TOKEN_URL });
-  expect([code, stdout]).toEqual([1, expect.stringMatching(/ok +credentials[\s\S]*FAILED +API: .*ECONNREFUSED/)]);
+  expect({ code, stdout }).toEqual({
+    code: 1,
+    stdout: expect.stringMatching(/ok +credentials[\s\S]*FAILED +API: .*ECONNREFUSED/),
+  });
 });
 
 test('it warns of a Redis that is absent, and still passes', async () => {
@@ -147,10 +160,10 @@ test('it warns of a Redis that is absent, and still passes', async () => {
     LI_UPSTREAM_URL: (await runSimulator()).url,
     LI_REDIS_URL,
   });
-  expect([code, stdout]).toEqual([
-    0,
-    expect.stringMatching(/warning Redis is unavailable \(ECONNREFUSED\).*LI_REDIS_URL/),
-  ]);
+  expect({ code, stdout }).toEqual({
+    code: 0,
+    stdout: expect.stringMatching(/warning Redis is unavailable \(ECONNREFUSED\).*LI_REDIS_URL/),
+  });
   expect(stdout).not.toContain('hush');
 });
 
@@ -164,7 +177,10 @@ test.each([
   ['credentials', () => runSimulator({ clientSecret: 'other' })],
 ])('it names %s as the step that failed, with a setting to look at', async (step, upstream) => {
   const { code, stdout } = await check(await upstream());
-  expect([code, stdout]).toEqual([1, expect.stringMatching(new RegExp(`FAILED +${step}: .*\n.*LI_[A-Z]+.*\n$`))]);
+  expect({ code, stdout }).toEqual({
+    code: 1,
+    stdout: expect.stringMatching(new RegExp(`FAILED +${step}: .*\n.*LI_[A-Z]+.*\n$`)),
+  });
 });
 
 describe('--json', () => {
@@ -190,7 +206,7 @@ describe('--json', () => {
   test('is all that is printed, for bad settings too', async () => {
     const args = ['check', '--json', '--path', 'search?q=MARK', '--nope'];
     const { code, stdout, stderr } = await runCli(args, { LI_CLIENT_ID: 'a' });
-    expect([code, stderr]).toEqual([2, '']);
+    expect({ code, stderr }).toEqual({ code: 2, stderr: '' });
     const problems = [/--nope/, /--path .*starts with \//, /LI_CLIENT_SECRET is missing/].map((each) =>
       expect.stringMatching(each),
     );

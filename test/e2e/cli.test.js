@@ -47,7 +47,10 @@ test.each(['LI_LISTEN', 'LI_ADMIN_LISTEN'])(
     const env = { ...SIMULATOR_CREDENTIALS, LI_LISTEN: '0', LI_ADMIN_LISTEN: '0', LI_UPSTREAM_URL: api.url };
     const { port } = await serve(net.createServer());
     const { code, stderr } = await runCli([], { ...env, [setting]: `localhost:${port}` });
-    expect([code, stderr]).toEqual([1, expect.stringMatching(new RegExp(`${port}.*taken.*${setting}`))]);
+    expect({ code, stderr }).toEqual({
+      code: 1,
+      stderr: expect.stringMatching(new RegExp(`${port}.*taken.*${setting}`)),
+    });
     expect(api.tokenCalls).toEqual([]);
   },
 );
@@ -260,5 +263,8 @@ test('frozen past the expiry, it does not send the dead token', async () => {
   const response = call(`${sidecar.url}/search`);
   await sleep(1200);
   sidecar.child.kill('SIGCONT');
-  expect([(await response).status, simulator.counts.expiredTokens]).toEqual([200, 0]);
+  expect({ status: (await response).status, expiredTokens: simulator.counts.expiredTokens }).toEqual({
+    status: 200,
+    expiredTokens: 0,
+  });
 });

@@ -52,7 +52,10 @@ describe('LI_MAX_CONNECTIONS', () => {
     allWaiting.open();
     // The token call gets through while the queue stands still.
     await until(() => sidecar.metric('token_fetches_total', { trigger: 'scheduled', outcome: 'success' }));
-    expect([api.sockets.size, await sidecar.metric('upstream_connections')]).toEqual([2, 2]);
+    expect({ atApi: api.sockets.size, inMetric: await sidecar.metric('upstream_connections') }).toEqual({
+      atApi: 2,
+      inMetric: 2,
+    });
     release.open();
     await sidecar.inFlightIs(0);
     expect(api.requests.map(({ url }) => url)).toEqual(['/first', '/second', '/third']);
@@ -216,7 +219,10 @@ test('a new DNS address is in use after a minute of steady traffic, and no reque
   const servers = [];
   for (let step = 0; step < 4; step++) servers.push((await sidecar.call('/x', clock.skip(25_000))).text);
   release.open();
-  expect([servers, (await long).text]).toEqual([['old', 'old', 'old', 'new'], 'old']);
+  expect({ servers, longRequest: (await long).text }).toEqual({
+    servers: ['old', 'old', 'old', 'new'],
+    longRequest: 'old',
+  });
   await until(() => old.sockets.size === 0);
 });
 
@@ -364,7 +370,10 @@ describe('a corporate proxy that answers 407', () => {
     const clock = skippingClock();
     const { logins, sidecar } = await rejectedBy(['Basic realm="x"'], await env(), { clock });
     for (let sent = 0; sent < 20; sent++) expect((await sidecar.call('/x')).json.detail).toMatch(/password \(407\)/);
-    expect([logins.length, await sidecar.metric('retries_total')]).toEqual([1, 0]);
+    expect({ logins: logins.length, retries: await sidecar.metric('retries_total') }).toEqual({
+      logins: 1,
+      retries: 0,
+    });
     expect(logins[0]['user-agent']).toMatch(/^li-token-proxy\//);
   });
 

@@ -36,7 +36,7 @@ describe.each([
     const response = await preflight(sidecar, origin, {
       'Access-Control-Request-Headers': 'cache-control,x-subsitecode',
     });
-    expect([response.status, api.requests.length]).toEqual([204, 0]);
+    expect({ status: response.status, apiCalls: api.requests.length }).toEqual({ status: 204, apiCalls: 0 });
     expect(response.headers.vary).toMatch(/^Origin, /);
     expect(corsOf(response)).toEqual({
       'access-control-allow-origin': origin,
@@ -50,7 +50,7 @@ describe.each([
     const { api, sidecar } = await proxyTo(openToAll, env);
     for (const origin of FOREIGN) {
       const response = await preflight(sidecar, origin, { 'Access-Control-Request-Private-Network': 'true' });
-      expect([origin, response.status, corsOf(response)]).toEqual([origin, 403, {}]);
+      expect({ origin, status: response.status, cors: corsOf(response) }).toEqual({ origin, status: 403, cors: {} });
       expect(response.json.detail).toMatch(origin === 'null' ? /local file/ : /LI_ALLOWED_HOSTS/);
     }
     expect(api.requests).toEqual([]);
@@ -123,7 +123,11 @@ describe("the API's own CORS headers", () => {
     async (headers) => {
       const { sidecar } = await proxyTo(openToAll, KEYED);
       const response = await sidecar.call('/search', { headers: { ...headers, Authorization: 'Bearer key' } });
-      expect([response.text, response.headers.vary, corsOf(response)]).toEqual(['ok', 'Origin, Accept', {}]);
+      expect({ text: response.text, vary: response.headers.vary, cors: corsOf(response) }).toEqual({
+        text: 'ok',
+        vary: 'Origin, Accept',
+        cors: {},
+      });
     },
   );
 

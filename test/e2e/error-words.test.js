@@ -75,5 +75,8 @@ test.each([
 ])('a wrong login at the local /token is challenged with %s', async (scheme, headers) => {
   const { sidecar } = await proxyTo(accept, { LI_ACCESS_KEY: 'key' });
   const response = await sidecar.call('/token', { method: 'POST', headers, body: 'grant_type=client_credentials' });
-  expect([response.status, response.headers['www-authenticate']]).toEqual([401, `${scheme} realm="li-token-proxy"`]);
+  expect({ status: response.status, challenge: response.headers['www-authenticate'] }).toEqual({
+    status: 401,
+    challenge: `${scheme} realm="li-token-proxy"`,
+  });
 });

@@ -101,9 +101,12 @@ describe('toward the API', () => {
   ])('the body of %s arrives, with the token', async (_what, method, rest) => {
     const { api, sidecar } = await proxyTo();
     expect(await exchange(sidecar, `${method} / HTTP/1.1\r\n${CLOSE}${rest}`)).toContain('200 OK');
-    expect(api.requests.map((req) => [req.method, `${req.body}`, req.headers.authorization])).toEqual([
-      [method, 'abc', 'Bearer token-1'],
-    ]);
+    const received = api.requests.map((req) => ({
+      method: req.method,
+      body: `${req.body}`,
+      authorization: req.headers.authorization,
+    }));
+    expect(received).toEqual([{ method, body: 'abc', authorization: 'Bearer token-1' }]);
   });
 
   test('request trailers arrive, but not a credential among them', async () => {
@@ -233,7 +236,10 @@ describe('toward the app', () => {
     ['endless headers', `HTTP/1.1 200 OK\r\nX: ${'x'.repeat(70_000)}`],
   ])('an API that answers with %s gives a 502 problem', async (_what, bytes) => {
     const { status, headers, json } = await (await answering(bytes)).call('/');
-    expect([status, headers['content-type']]).toEqual([502, 'application/problem+json']);
+    expect({ status, contentType: headers['content-type'] }).toEqual({
+      status: 502,
+      contentType: 'application/problem+json',
+    });
     expect(json).toMatchObject({ title: 'Bad Gateway', status: 502, code: 'upstream_unreachable' });
     expect(headers['proxy-status']).toMatch(/^li-token-proxy; error=\w+; details="upstream_unreachable"$/);
   });
@@ -258,7 +264,10 @@ describe('toward the app', () => {
     );
     const sidecar = await runSidecar({ url: api.url + base });
     const { status, headers } = await sidecar.call('/x');
-    expect([status, headers.location]).toEqual([302, expected.replace('API', api.url).replace('SIDECAR', sidecar.url)]);
+    expect({ status, location: headers.location }).toEqual({
+      status: 302,
+      location: expected.replace('API', api.url).replace('SIDECAR', sidecar.url),
+    });
     expect(api.requests).toHaveLength(1);
   });
 

@@ -48,7 +48,7 @@ test('with a wrong secret it stays up, says so, and leaves the vendor alone', as
   const simulator = await runSimulator();
   const sidecar = await runSidecar(simulator, { LI_CLIENT_SECRET: 'wrong' }, { ready: false });
   for (const { status, headers, json } of await times(50, () => sidecar.call('/search'))) {
-    expect([status, json.code]).toEqual([503, 'credentials_rejected']);
+    expect({ status, code: json.code }).toEqual({ status: 503, code: 'credentials_rejected' });
     expect(json.detail).toMatch(/invalid_client.*LI_CLIENT_SECRET/);
     expect(Number(headers['retry-after'])).toBe(5);
   }

@@ -235,7 +235,10 @@ describe('the token goes to the API only', () => {
     const { api, sidecar } = await proxyTo();
     const response = await send(sidecar, line.replace('OTHER', `127.0.0.1:${other.port}`));
     expect(response).toMatch(new RegExp(`^HTTP/1.1 ${status}[^]*"code":"${code}"`));
-    expect([other.sockets.size, api.requests.length]).toEqual([0, 0]);
+    expect({ connectionsElsewhere: other.sockets.size, apiCalls: api.requests.length }).toEqual({
+      connectionsElsewhere: 0,
+      apiCalls: 0,
+    });
   });
 
   test('neither Host nor a path that looks like a host steers it', async () => {
@@ -244,7 +247,10 @@ describe('the token goes to the API only', () => {
     const host = `127.0.0.1:${other.port}`;
     for (const path of [`//${host}/x`, `/\\${host}/x`, `/@${host}/x`])
       await sidecar.call(path, { headers: { Host: host } });
-    expect([other.sockets.size, api.requests.length]).toEqual([0, 3]);
+    expect({ connectionsElsewhere: other.sockets.size, apiCalls: api.requests.length }).toEqual({
+      connectionsElsewhere: 0,
+      apiCalls: 3,
+    });
   });
 
   test.each([
@@ -282,7 +288,7 @@ describe('the token goes to the API only', () => {
       '/..%00/a',
       '/%u002e./a',
     ]) {
-      expect([path, (await sidecar.call(path)).json?.code]).toEqual([path, 'bad_request']);
+      expect({ path, code: (await sidecar.call(path)).json?.code }).toEqual({ path, code: 'bad_request' });
     }
     expect(api.requests).toEqual([]);
   });

@@ -12,7 +12,8 @@ const statusOf = async (sidecar) => (await sidecar.admin('/status')).json;
 const failing = (sidecar) => until(() => sidecar.metric('api_failing'));
 const accountOf = async (sidecar) => (await statusOf(sidecar)).accounts[0];
 const ageOf = (moment, { time }) => (Date.parse(time) - Date.parse(moment)) / 1000;
-const gauges = (sidecar, ...names) => Promise.all(names.map((name) => sidecar.metric(name)));
+const gauges = async (sidecar, ...names) =>
+  Object.fromEntries(await Promise.all(names.map(async (name) => [name, await sidecar.metric(name)])));
 
 async function send(sidecar, count, path = '/search') {
   for (let sent = 0; sent < count; sent++) await sidecar.call(path);
@@ -88,7 +89,10 @@ describe('the API', () => {
     await times(4, () => sidecar.call('/search'));
     await failing(sidecar);
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['degraded', { vendor: 'degraded' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({
+      health: 'degraded',
+      blamed: { vendor: 'degraded' },
+    });
     expect(status.summary).toMatch(/^The API has been failing most requests since [^.]* UTC/);
     expect(status).toMatchObject({ summary: expect.stringMatching(advice), appAffected: true });
     expect(status.accounts[0].api).toMatchObject({
@@ -136,13 +140,17 @@ describe('the API', () => {
     expect((await sidecar.admin('/')).text).toMatch(
       /<h1>Healthy, but the API is slow.*Slow\..*began within <b>6(\.\d)?s/s,
     );
-    expect((await gauges(sidecar, 'api_slow', 'api_response_seconds')).map(Math.floor)).toEqual([1, 6]);
+    expect(await sidecar.metric('api_slow')).toBe(1);
+    expect(Math.floor(await sidecar.metric('api_response_seconds'))).toBe(6);
 
     api.onRequest = accept;
     await send(sidecar, 6);
     expect(await sidecar.metric('api_slow')).toBe(1);
     await send(sidecar, 3);
-    expect([(await statusOf(sidecar)).findings, await sidecar.metric('api_slow')]).toEqual([[], 0]);
+    expect({ findings: (await statusOf(sidecar)).findings, apiSlow: await sidecar.metric('api_slow') }).toEqual({
+      findings: [],
+      apiSlow: 0,
+    });
     expect((await accountOf(sidecar)).api.speed).toMatchObject({ calls: 12, slow: false });
   });
 
@@ -166,7 +174,10 @@ describe('the API', () => {
       const status = await statusOf(sidecar);
       return status.appAffected && status;
     });
-    expect([status.health, status.summary]).toEqual(['degraded', expect.stringContaining('every token for subsite B')]);
+    expect({ health: status.health, summary: status.summary }).toEqual({
+      health: 'degraded',
+      summary: expect.stringContaining('every token for subsite B'),
+    });
     expect((await sidecar.admin('/readyz')).status).toBe(200);
   });
 
@@ -248,9 +259,16 @@ describe('retries', () => {
     api.onRequest = (_req, res) => sendJson(res, api.requests.length <= 7 ? 503 : 200, {});
     await times(2, () => sidecar.call('/search'));
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['healthy', { vendor: 'notice' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({
+      health: 'healthy',
+      blamed: { vendor: 'notice' },
+    });
     expect(status.accounts[0].requests).toMatchObject({ retries: 2, saved: 2, givenUp: 0 });
-    expect(await gauges(sidecar, 'retries_total', 'requests_saved_total', 'api_failing')).toEqual([2, 2, 0]);
+    expect(await gauges(sidecar, 'retries_total', 'requests_saved_total', 'api_failing')).toEqual({
+      retries_total: 2,
+      requests_saved_total: 2,
+      api_failing: 0,
+    });
   });
 
   test('that do not fit count the request as given up, and not as saved', async () => {
@@ -267,7 +285,10 @@ describe('the token', () => {
     const sidecar = await runSidecar(simulator, {}, { ready: false });
     await sidecar.logged('credentials rejected');
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['down', { credentials: 'down' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({
+      health: 'down',
+      blamed: { credentials: 'down' },
+    });
     expect(status.summary).toMatch(/has no token.*rejecting the credentials since .*: check .*LI_CLIENT_SECRET/);
     expect(status.accounts[0]).toMatchObject({
       tokens: [{ valid: false, issuedAt: null, expiresAt: null, error: { rejected: true } }],
@@ -275,7 +296,7 @@ describe('the token', () => {
     });
     expect(
       await gauges(sidecar, 'credentials_rejected', 'token_consecutive_failures', 'token_expiry_timestamp_seconds'),
-    ).toEqual([1, 1, 0]);
+    ).toEqual({ credentials_rejected: 1, token_consecutive_failures: 1, token_expiry_timestamp_seconds: 0 });
   });
 
   test('that is revoked and cannot be renewed is not called valid, and the vendor is blamed until it can', async () => {
@@ -285,19 +306,26 @@ describe('the token', () => {
     simulator.tokens.revoke();
     await send(sidecar, 1);
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['down', { vendor: 'down' }]);
-    expect([(await sidecar.admin('/readyz')).status, await sidecar.metric('token_expiry_timestamp_seconds')]).toEqual([
-      503, 0,
-    ]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({ health: 'down', blamed: { vendor: 'down' } });
+    expect({
+      readyz: (await sidecar.admin('/readyz')).status,
+      expiry: await sidecar.metric('token_expiry_timestamp_seconds'),
+    }).toEqual({ readyz: 503, expiry: 0 });
     expect(status.summary).toMatch(/only a token that the API refuses, as the token endpoint has been failing since/);
     expect(status.accounts).toMatchObject([{ tokens: [{ valid: false, refused: true }] }]);
     expect((await sidecar.admin('/')).text).toContain('LI: the API refuses the token');
-    expect(await gauges(sidecar, 'token_refused', 'credentials_rejected')).toEqual([1, 0]);
+    expect(await gauges(sidecar, 'token_refused', 'credentials_rejected')).toEqual({
+      token_refused: 1,
+      credentials_rejected: 0,
+    });
     expect(await sidecar.metric('token_consecutive_failures')).toBeGreaterThan(0);
 
     simulator.behaviour.tokenStatus = null;
     await until(async () => (await statusOf(sidecar)).health === 'healthy');
-    expect(await gauges(sidecar, 'token_refused', 'token_consecutive_failures')).toEqual([0, 0]);
+    expect(await gauges(sidecar, 'token_refused', 'token_consecutive_failures')).toEqual({
+      token_refused: 0,
+      token_consecutive_failures: 0,
+    });
   });
 
   test('that still works while its renewal fails is called the last one', async () => {
@@ -332,17 +360,28 @@ describe('the sidecar', () => {
     const responses = times(5, () => sidecar.call('/search', { method: 'POST', body: 'x'.repeat(1000) }));
     await until(async () => api.requests.length === 2 && (await accountOf(sidecar)).connections.waiting === 3);
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['healthy', { sidecar: 'notice' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({
+      health: 'healthy',
+      blamed: { sidecar: 'notice' },
+    });
     expect(status.summary).toMatch(/^3 requests are waiting for a connection.*LI_MAX_CONNECTIONS/);
     expect(status.accounts[0]).toMatchObject({ connections: { open: 2, limit: 3 }, requests: { inFlight: 5 } });
     const levels = ['requests_in_flight', 'requests_waiting_for_connection'];
-    expect(await gauges(sidecar, ...levels, 'upstream_connections')).toEqual([5, 3, 2]);
+    expect(await gauges(sidecar, ...levels, 'upstream_connections')).toEqual({
+      requests_in_flight: 5,
+      requests_waiting_for_connection: 3,
+      upstream_connections: 2,
+    });
     expect(await sidecar.metric('replay_buffer_bytes')).toBeGreaterThanOrEqual(2000);
 
     release.open();
     await responses;
     await sidecar.inFlightIs(0);
-    expect(await gauges(sidecar, ...levels, 'replay_buffer_bytes')).toEqual([0, 0, 0]);
+    expect(await gauges(sidecar, ...levels, 'replay_buffer_bytes')).toEqual({
+      requests_in_flight: 0,
+      requests_waiting_for_connection: 0,
+      replay_buffer_bytes: 0,
+    });
     expect((await statusOf(sidecar)).findings).toEqual([]);
   });
 
@@ -356,7 +395,10 @@ describe('the sidecar', () => {
       clock.skip(20_000);
     }
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['degraded', { sidecar: 'degraded' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({
+      health: 'degraded',
+      blamed: { sidecar: 'degraded' },
+    });
     expect(status.summary).toMatch(/overloaded/);
     expect(ageOf(status.findings[0].since, status) / 60).toBeCloseTo(2, 0);
 
@@ -393,7 +435,10 @@ describe('the sidecar', () => {
 
     await send(sidecar, 1);
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['degraded', { sidecar: 'degraded' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({
+      health: 'degraded',
+      blamed: { sidecar: 'degraded' },
+    });
     expect(status.summary).toMatch(/queue has been full.*LI_RATE_LIMIT/);
     waiter.socket.destroy();
     await until(async () => (await sidecar.metric('queue_length')) === 0);
@@ -421,7 +466,7 @@ describe('the app', () => {
     const { sidecar } = await proxyTo();
     await sidecar.call('/search?q=confidential', options);
     const status = await statusOf(sidecar);
-    expect([status.health, blamed(status)]).toEqual(['healthy', { app: 'notice' }]);
+    expect({ health: status.health, blamed: blamed(status) }).toEqual({ health: 'healthy', blamed: { app: 'notice' } });
     expect(status.accounts[0].lastErrors).toMatchObject([{ code }]);
     expect(JSON.stringify(status)).not.toMatch(/confidential|elsewhere/);
   });

@@ -23,7 +23,7 @@ test('any other subsite is refused, naming the setting, with no call to the vend
   const { api, sidecar } = await proxyTo();
   const { json } = await sidecar.call('/x', { headers: { 'X-SubSiteCode': 'constructor' } });
   expect(json).toMatchObject({ status: 400, code: 'unknown_subsite', detail: expect.stringContaining('LI_SUBSITE') });
-  expect([api.tokenCalls.length, api.requests.length]).toEqual([1, 0]);
+  expect({ tokenCalls: api.tokenCalls.length, apiCalls: api.requests.length }).toEqual({ tokenCalls: 1, apiCalls: 0 });
 });
 
 test('a subsite that is refused does not take the default one down', async () => {
@@ -48,7 +48,10 @@ test("an account has its own port, credentials and label, and another's failure 
     ready: false,
   });
   const [bad, good] = await Promise.all(sidecar.urls.map((url) => call(`${url}/search`)));
-  expect([bad.json.code, good.status]).toEqual(['credentials_rejected', 200]);
+  expect({ badCode: bad.json.code, goodStatus: good.status }).toEqual({
+    badCode: 'credentials_rejected',
+    goodStatus: 200,
+  });
   expect(await sidecar.metric('requests_total', { account: 'good', code: 200 })).toBe(1);
   expect(await sidecar.metric('errors_total', { account: 'good' })).toBe(0);
   expect(await sidecar.admin('/readyz')).toMatchObject({ status: 503, text: expect.stringContaining('Account bad') });

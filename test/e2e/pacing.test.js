@@ -34,7 +34,7 @@ test('a request that waits out an outage gets its permit before newer ones use u
   isOut = false;
   const newer = [];
   while (newer.length < 5) newer.push((await sidecar.call('/new')).status);
-  expect([(await waiting).status, newer]).toEqual([200, [200, 200, 200, 200, 429]]);
+  expect({ waiting: (await waiting).status, newer }).toEqual({ waiting: 200, newer: [200, 200, 200, 200, 429] });
 });
 
 test('a retry waits a moment past its window for a permit', async () => {
@@ -98,7 +98,10 @@ test.each([
   const { api, sidecar } = await proxyTo(throttleOnce(headers), ROOMY);
   const first = sidecar.call('/first', { method: 'POST', body: 'b' });
   await until(async () => (await sidecar.metric('queue_length')) === 1);
-  expect([(await sidecar.call('/second')).status, (await first).status]).toEqual([200, 200]);
+  expect({ second: (await sidecar.call('/second')).status, first: (await first).status }).toEqual({
+    second: 200,
+    first: 200,
+  });
   const [throttled, ...later] = api.requests;
   expect(Math.min(...later.map(({ at }) => at)) - throttled.at).toBeGreaterThanOrEqual(1000);
   expect(`${later.find(({ url }) => url === '/first').body}`).toBe('b');
@@ -191,5 +194,8 @@ test('a Retry-After that holds the Unix time of two seconds ahead pauses for tha
 
 test('with pacing off a 429 passes through, and holds nothing', async () => {
   const { sidecar } = await proxyTo(throttleOnce(() => ({ 'Retry-After': '20' })));
-  expect([(await sidecar.call('/x')).text, (await sidecar.call('/x')).text]).toEqual(['slow down', 'ok']);
+  expect({ first: (await sidecar.call('/x')).text, second: (await sidecar.call('/x')).text }).toEqual({
+    first: 'slow down',
+    second: 'ok',
+  });
 });

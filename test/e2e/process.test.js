@@ -50,7 +50,7 @@ test.each(['SIGQUIT', 'SIGXCPU'])('%s lets a request finish, and then stops it',
   sidecar.child.kill(signal);
   await sidecar.printed(/"stopping"/);
   held.end('ok');
-  expect([(await response).text, (await sidecar.exited).code]).toEqual(['ok', 0]);
+  expect({ text: (await response).text, exitCode: (await sidecar.exited).code }).toEqual({ text: 'ok', exitCode: 0 });
 });
 
 describe('the log', () => {
@@ -87,7 +87,8 @@ describe('the log', () => {
   test('a reader that stalls does not hold up the exit', async () => {
     const sidecar = await withStalledReader();
     sidecar.child.kill('SIGTERM');
-    expect(await once(sidecar.child, 'exit')).toEqual([0, null]);
+    const [code, signal] = await once(sidecar.child, 'exit');
+    expect({ code, signal }).toEqual({ code: 0, signal: null });
     await sidecar.printed(/\d+ log lines were lost/);
   });
 
@@ -98,8 +99,8 @@ describe('the log', () => {
     for (let round = 0; round < 3; round++) expect((await call(sidecar.url)).status).toBe(200);
     sidecar.child.kill('SIGTERM');
     const { code, stderr } = await sidecar.exited;
-    expect([code, ...linesOf(stderr).map(({ msg, reason }) => `${msg}; ${reason}`)]).toEqual([
-      0,
+    expect(code).toBe(0);
+    expect(linesOf(stderr).map(({ msg, reason }) => `${msg}; ${reason}`)).toEqual([
       expect.stringMatching(/held back.*reader has gone/),
       expect.stringMatching(/5 log lines were lost/),
     ]);
@@ -140,7 +141,7 @@ describe('the log', () => {
   onLinux('a command whose output is lost on a full disk fails', async () => {
     const [shell, ...args] = underShell('exec "$@" > /dev/full');
     const { code, stderr } = await launch(shell, [...args, CLI, '--version']).exited;
-    expect([code, stderr]).toEqual([1, expect.stringContaining('ENOSPC')]);
+    expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('ENOSPC') });
   });
 });
 

@@ -84,8 +84,11 @@ test.each([[{}], [CHUNKED]])(
   async (headers) => {
     const { api, sidecar } = await proxyTo(revoked);
     const response = await sidecar.call('/x', { method: 'POST', body: Buffer.alloc(MiB + 1), headers });
-    expect([response.status, response.text]).toEqual([401, 'refused']);
-    expect([api.requests.length, api.tokenCalls.length]).toEqual([1, 2]);
+    expect({ status: response.status, text: response.text }).toEqual({ status: 401, text: 'refused' });
+    expect({ apiCalls: api.requests.length, tokenCalls: api.tokenCalls.length }).toEqual({
+      apiCalls: 1,
+      tokenCalls: 2,
+    });
   },
 );
 
@@ -200,7 +203,7 @@ test('a body that outgrows the limit during the renewal is not sent again in par
   const response = open(sidecar.url, { method: 'POST', body });
   await until(() => sidecar.metric('queue_length'));
   body.end(Buffer.alloc(2 * MiB));
-  expect([(await response).statusCode, api.requests.length]).toEqual([401, 1]);
+  expect({ status: (await response).statusCode, apiCalls: api.requests.length }).toEqual({ status: 401, apiCalls: 1 });
 });
 
 test('no part of a body is lost while the replay connects', async () => {
@@ -246,13 +249,16 @@ test('the connection that brought a 401 is used again', async () => {
 
 test('a request may be replayed for a stale connection and then for a 401, but once for each', async () => {
   const { api, sidecar } = await proxyTo((_req, res) => (api.requests.length === 1 ? res.destroy() : refuse(res)));
-  expect([(await sidecar.call('/x')).status, api.requests.filter(({ url }) => url === '/x').length]).toEqual([401, 3]);
+  expect({
+    status: (await sidecar.call('/x')).status,
+    sends: api.requests.filter(({ url }) => url === '/x').length,
+  }).toEqual({ status: 401, sends: 3 });
 });
 
 test('a 403 is not replayed', async () => {
   const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(403).end());
   expect((await sidecar.call('/x')).status).toBe(403);
-  expect([api.requests.length, api.tokenCalls.length]).toEqual([1, 1]);
+  expect({ apiCalls: api.requests.length, tokenCalls: api.tokenCalls.length }).toEqual({ apiCalls: 1, tokenCalls: 1 });
 });
 
 test('an app that hangs up during the renewal is not replayed', async () => {
@@ -299,12 +305,21 @@ describe('when the API closes an idle connection just as it is reused', () => {
   test('that happens once for a request, also with a 401 in between', async () => {
     const { api, sidecar } = await withStaleConnections();
     api.onRequest = (_req, res) => (api.requests.length === 2 ? refuse(res) : res.destroy());
-    expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([502, 3]);
+    expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
+      status: 502,
+      apiCalls: 3,
+    });
   });
 
   test('a reset on a fresh connection is not tried again', async () => {
     const { api, sidecar } = await proxyTo((_req, res) => res.destroy());
-    expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([502, 2]);
-    expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([502, 3]);
+    expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
+      status: 502,
+      apiCalls: 2,
+    });
+    expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
+      status: 502,
+      apiCalls: 3,
+    });
   });
 });

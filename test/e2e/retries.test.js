@@ -30,8 +30,14 @@ test('mixed faults in one request are all survived, and counted', async () => {
   expect(api.requests.at(-1).body).toHaveBytes(body);
   for (const reason of ['unavailable', 'no_token', 'reset'])
     expect(await sidecar.metric('retries_total', { reason })).toBe(1);
-  expect([await sidecar.metric('replays_total'), await sidecar.metric('requests_saved_total')]).toEqual([2, 1]);
-  expect([await sidecar.metric('requests_total'), await sidecar.metric('errors_total')]).toEqual([1, 0]);
+  expect({
+    replays: await sidecar.metric('replays_total'),
+    requestsSaved: await sidecar.metric('requests_saved_total'),
+  }).toEqual({ replays: 2, requestsSaved: 1 });
+  expect({ requests: await sidecar.metric('requests_total'), errors: await sidecar.metric('errors_total') }).toEqual({
+    requests: 1,
+    errors: 0,
+  });
 });
 
 test.each([
@@ -43,16 +49,19 @@ test.each([
   ['GET', 503, { 'Retry-After': '30' }],
 ])('a %s that gets %d with %j is sent once', async (method, code, headers) => {
   const { api, sidecar } = await proxyTo(status(code, headers));
-  expect([(await sidecar.call('/x', { method })).text, api.requests.length]).toEqual([`${code}`, 1]);
+  expect({ text: (await sidecar.call('/x', { method })).text, apiCalls: api.requests.length }).toEqual({
+    text: `${code}`,
+    apiCalls: 1,
+  });
 });
 
 test.each([408, 520, 522, 524])('a GET that gets %d once is served, and a POST is not sent again', async (code) => {
   const { api, sidecar } = await proxyTo(inOrder(accept, status(code), accept, status(code)));
   await sidecar.call('/warm');
-  expect([(await sidecar.call('/x')).status, (await sidecar.call('/x', { method: 'POST' })).status]).toEqual([
-    200,
-    code,
-  ]);
+  expect({
+    get: (await sidecar.call('/x')).status,
+    post: (await sidecar.call('/x', { method: 'POST' })).status,
+  }).toEqual({ get: 200, post: code });
   expect(api.requests).toHaveLength(4);
   if (code === 408) expect(api.requests[2].socket).not.toBe(api.requests[1].socket);
 });
@@ -70,10 +79,15 @@ describe('an API that dies after its head', () => {
   ])('with %j, by %s, is asked again, and the app sees nothing of the first response', async (headers, end) => {
     const { sidecar } = await proxyTo(inOrder(dies(headers, end)));
     const response = await sidecar.call('/x');
-    expect([response.status, response.text, response.headers['x-try']]).toEqual([200, 'ok', undefined]);
-    expect([await sidecar.metric('retries_total', { reason: 'reset' }), await sidecar.metric('errors_total')]).toEqual([
-      1, 0,
-    ]);
+    expect({ status: response.status, text: response.text, tryHeader: response.headers['x-try'] }).toEqual({
+      status: 200,
+      text: 'ok',
+      tryHeader: undefined,
+    });
+    expect({
+      resetRetries: await sidecar.metric('retries_total', { reason: 'reset' }),
+      errors: await sidecar.metric('errors_total'),
+    }).toEqual({ resetRetries: 1, errors: 0 });
   });
 
   test('does not get a POST again', async () => {
@@ -124,18 +138,24 @@ test.each([
 test('a body too large to keep is not sent again', async () => {
   const { api, sidecar } = await proxyTo((req, res) => req.resume().on('end', () => status(503)(req, res)));
   const response = await sidecar.call('/x', { method: 'PUT', body: Buffer.alloc(MiB + 1) });
-  expect([response.status, api.requests.length]).toEqual([503, 1]);
+  expect({ status: response.status, apiCalls: api.requests.length }).toEqual({ status: 503, apiCalls: 1 });
 });
 
 test('a certificate that does not verify is not tried again', async () => {
   const api = await scriptedApi(accept, { tls: await certificate() });
   const sidecar = await runSidecar(api, { LI_TOKEN_URL: `${(await scriptedApi()).url}/token` });
-  expect([(await sidecar.call('/x')).status, await sidecar.metric('retries_total')]).toEqual([502, 0]);
+  expect({ status: (await sidecar.call('/x')).status, retries: await sidecar.metric('retries_total') }).toEqual({
+    status: 502,
+    retries: 0,
+  });
 });
 
 test('with LI_RETRY_TIMEOUT=0 nothing is retried', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(503)), { LI_RETRY_TIMEOUT: '0' });
-  expect([(await sidecar.call('/x')).status, api.requests.length]).toEqual([503, 1]);
+  expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
+    status: 503,
+    apiCalls: 1,
+  });
 });
 
 describe('when a request gives up', () => {
@@ -191,10 +211,16 @@ describe('when a request gives up', () => {
       async () => (await sidecar.call('/search')) && sidecar.metric('requests_given_up_total', { reason: 'lasting' }),
     );
     const before = api.requests.length;
-    expect([(await sidecar.call('/search')).text, api.requests.length - before]).toEqual(['503', 1]);
+    expect({ text: (await sidecar.call('/search')).text, apiCalls: api.requests.length - before }).toEqual({
+      text: '503',
+      apiCalls: 1,
+    });
     const next = inOrder(accept, status(503));
     api.onRequest = (req, res) => (req.url === '/search' ? next : accept)(req, res);
-    expect([(await sidecar.call('/search')).status, (await sidecar.call('/search')).status]).toEqual([200, 200]);
+    expect({ first: (await sidecar.call('/search')).status, second: (await sidecar.call('/search')).status }).toEqual({
+      first: 200,
+      second: 200,
+    });
     expect(sidecar.lines('calls to the API are failing')).toMatchObject([{ cause: 'The API answers 503.' }]);
   });
 });
@@ -213,7 +239,10 @@ test.each([
   await until(() => api.requests.length);
   socket.destroy(await sleep(50));
   await sidecar.inFlightIs(0);
-  expect([api.requests.length, await sidecar.metric('requests_total', { code: 499 })]).toEqual([1, 1]);
+  expect({ apiCalls: api.requests.length, hangUps: await sidecar.metric('requests_total', { code: 499 }) }).toEqual({
+    apiCalls: 1,
+    hangUps: 1,
+  });
   expect(await sidecar.metric('replay_buffer_bytes')).toBe(0);
 });
 
@@ -280,7 +309,7 @@ describe('a refused token', () => {
     const sidecar = await runSidecar(api, { LI_REFRESH_AT: '0.05' });
     await until(() => sidecar.metric('token_fetches_total', { trigger: 'scheduled' }));
     expect((await sidecar.call('/x', { method: 'POST', body: 'b' })).status).toBe(200);
-    expect([tokensOf(api), api.tokenCalls.length]).toEqual(['2,1', 2]);
+    expect({ tokens: tokensOf(api), tokenCalls: api.tokenCalls.length }).toEqual({ tokens: '2,1', tokenCalls: 2 });
   });
 
   test("forbidden documents quiet neither searches nor another subsite's renewals", async () => {

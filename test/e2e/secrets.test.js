@@ -52,7 +52,10 @@ describe('rotation', () => {
     expect(JSON.stringify(line)).not.toContain('MY_KEY');
     const statusWith = async (key) =>
       (await sidecar.call('/x', { headers: { Authorization: `Bearer ${key}` } })).status;
-    expect([await statusWith('old-key'), await statusWith('$(MY_KEY)')]).toEqual([200, 401]);
+    expect({ oldKey: await statusWith('old-key'), placeholder: await statusWith('$(MY_KEY)') }).toEqual({
+      oldKey: 200,
+      placeholder: 401,
+    });
   });
 
   test('a corrected secret ends the slow back-off at once', async () => {

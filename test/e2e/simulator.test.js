@@ -49,7 +49,11 @@ test('search pages and sorts three dozen documents', async () => {
   const simulator = await runSimulator();
   const token = await tokenFrom(simulator);
   const { body } = await get(simulator, token, '/v1/search?start=30&rows=40&sort=PUBLICATION_DATE_DESC&fq=a|b&fq=c');
-  expect([body.Count, body.Documents.length, body.Documents.at(-1).PublicationDate]).toEqual([36, 6, 20210113]);
+  expect({
+    count: body.Count,
+    documents: body.Documents.length,
+    lastDate: body.Documents.at(-1).PublicationDate,
+  }).toEqual({ count: 36, documents: 6, lastDate: 20210113 });
   await get(simulator, token, '/documents/1').expect(404);
 });
 
@@ -115,7 +119,11 @@ test('on request, a response comes chunked in three pieces, with time between th
   const bytes = await connect(simulator.url, `GET /documents/1001 HTTP/1.1\r\n${fields}\r\n\r\n`).closed;
   expect(performance.now() - askedAt).toBeGreaterThan(190);
   const [, , second, , third, , end] = bytes.split('\r\n\r\n')[1].split('\r\n');
-  expect([second, third, end]).toEqual([expect.stringMatching(/^[\da-f]+$/), expect.stringMatching(/^[\da-f]+$/), '0']);
+  expect({ second, third, end }).toEqual({
+    second: expect.stringMatching(/^[\da-f]+$/),
+    third: expect.stringMatching(/^[\da-f]+$/),
+    end: '0',
+  });
 });
 
 test('the command takes its behaviour from flags, and refuses an order that it does not know', async () => {

@@ -118,7 +118,10 @@ describe('time-outs', () => {
     const response = sidecar.call('/x', { method: 'PUT', body });
     await sleep(1000);
     body.end('b');
-    expect([(await response).status, `${api.requests[0].body}`]).toEqual([200, 'ab']);
+    expect({ status: (await response).status, received: `${api.requests[0].body}` }).toEqual({
+      status: 200,
+      received: 'ab',
+    });
   });
 
   test('an app that never ends its upload gets 408', async () => {
@@ -150,7 +153,10 @@ describe('when the app hangs up', () => {
     socket.destroy();
     await until(() => api.requests.every((req) => req.socket.destroyed));
     await sidecar.inFlightIs(0);
-    expect([await sidecar.metric('requests_total'), await sidecar.metric('errors_total')]).toEqual([count, 0]);
+    expect({ requests: await sidecar.metric('requests_total'), errors: await sidecar.metric('errors_total') }).toEqual({
+      requests: count,
+      errors: 0,
+    });
   });
 
   test.each([0, 200_000])(

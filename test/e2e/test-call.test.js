@@ -34,12 +34,15 @@ test.each([
     if (index === 30 || index === 62) firstGood = api.tokenCalls.length + 1;
     const isClosed = [2, 5, 6].includes(index % 10);
     const { status } = await sidecar.call(`${prefix}${isClosed ? 'closed' : 'open'}-${index}`, { method });
-    expect([index, status]).toEqual([index, isClosed ? 401 : 200]);
+    expect({ index, status }).toEqual({ index, status: isClosed ? 401 : 200 });
   }
   expect(api.tokenCalls).toHaveLength(4);
   expect(api.requests.length).toBeLessThanOrEqual(145);
   expect(await sidecar.metric('test_calls_total')).toBe(api.requests.filter(isTest).length);
-  expect([await sidecar.metric('requests_total'), await sidecar.metric('retries_total')]).toEqual([100, 0]);
+  expect({ requests: await sidecar.metric('requests_total'), retries: await sidecar.metric('retries_total') }).toEqual({
+    requests: 100,
+    retries: 0,
+  });
   expect(JSON.stringify(sidecar.logs)).not.toContain('huurrecht');
 });
 
@@ -69,12 +72,12 @@ test("it is a GET under the base path, with the subsite's token and nothing of t
   const sidecar = await runSidecar({ url: `${api.url}/v2` }, { LI_SUBSITE: 'LI,ACME' });
   await sidecar.call('/closed', { method: 'POST', body: 'b', headers: { 'X-SubSiteCode': 'ACME', Cookie: 'a=1' } });
   const { method, url, headers } = api.requests.find(isTest);
-  expect([method, url, headers.cookie, headers['x-subsitecode']]).toEqual([
-    'GET',
-    `/v2${DEFAULT_PATH}`,
-    undefined,
-    'ACME',
-  ]);
+  expect({ method, url, cookie: headers.cookie, subsite: headers['x-subsitecode'] }).toEqual({
+    method: 'GET',
+    url: `/v2${DEFAULT_PATH}`,
+    cookie: undefined,
+    subsite: 'ACME',
+  });
   expect(headers.authorization).toBe(api.requests[1].headers.authorization);
 });
 
@@ -84,14 +87,17 @@ test.each([
 ])('LI_TEST_PATH=%s is heeded', async (LI_TEST_PATH, paths) => {
   const { api, sidecar } = await proxyTo(closing(), { LI_TEST_PATH });
   for (const _round of [1, 2, 3]) expect((await sidecar.call('/closed')).text).toBe('closed');
-  expect([[...new Set(api.requests.map(({ url }) => url))], api.tokenCalls.length]).toEqual([paths, 2]);
+  expect({ paths: [...new Set(api.requests.map(({ url }) => url))], tokenCalls: api.tokenCalls.length }).toEqual({
+    paths,
+    tokenCalls: 2,
+  });
 });
 
 test.each(['search?q=x', 'https://api.example/search', '/search?q=a b', '/search#top'])(
   'LI_TEST_PATH=%s is refused at start, with an example',
   async (LI_TEST_PATH) => {
     const { code, stderr } = await runCli(['serve'], { ...SIMULATOR_CREDENTIALS, LI_TEST_PATH });
-    expect([code, stderr]).toEqual([2, expect.stringMatching(/LI_TEST_PATH.*such as \/search/)]);
+    expect({ code, stderr }).toEqual({ code: 2, stderr: expect.stringMatching(/LI_TEST_PATH.*such as \/search/) });
   },
 );
 
@@ -140,7 +146,10 @@ test.each([
   const { api, sidecar } = await proxyTo(closing(onTest), { LI_MAX_CONNECTIONS: '2' });
   for (const _round of [1, 2]) expect((await sidecar.call('/closed')).text).toBe('closed');
   await until(() => api.requests.filter(isTest).every(({ socket }) => socket.destroyed));
-  expect([(await sidecar.call('/open')).status, api.tokenCalls.length]).toEqual([200, 2]);
+  expect({ status: (await sidecar.call('/open')).status, tokenCalls: api.tokenCalls.length }).toEqual({
+    status: 200,
+    tokenCalls: 2,
+  });
 });
 
 test('one that gets no response is given up, and the refusal is passed on', async () => {
@@ -174,7 +183,10 @@ test('the simulator closes a share of its documents, and can block everything', 
   expect(await crawl()).toEqual(first);
   await simulator.tell({ blocked: true });
   const { status, headers } = await call(`${sidecar.url}/search`);
-  expect([status, headers['content-type']]).toEqual([403, expect.stringContaining('html')]);
+  expect({ status, contentType: headers['content-type'] }).toEqual({
+    status: 403,
+    contentType: expect.stringContaining('html'),
+  });
 });
 
 test('a closed document is sent three times at most while other documents always answer 503', async () => {

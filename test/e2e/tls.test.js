@@ -64,7 +64,7 @@ test("the first request finds the token call's TLS connection warm", async () =>
   const tls = await certificate();
   const api = await scriptedApi(accept, { tls });
   await (await runSidecar(api, { LI_CA_FILE: tls.file })).call('/search');
-  expect([api.requests.length, api.sockets.size]).toEqual([1, 1]);
+  expect({ apiCalls: api.requests.length, connections: api.sockets.size }).toEqual({ apiCalls: 1, connections: 1 });
 });
 
 test.each([
@@ -100,7 +100,9 @@ test('a token that expires during the handshake is not sent; a fresh one is', as
   const env = { LI_TOKEN_URL: `${tokens.url}/token`, LI_CA_FILE: tls.file };
   const sidecar = await runSidecar({ url: `https://127.0.0.1:${slow.port}` }, env, { clock });
   expect((await sidecar.call('/search', { method: 'POST', body: 'b' })).status).toBe(200);
-  expect(api.requests.map((req) => [req.headers.authorization, `${req.body}`])).toEqual([['Bearer token-2', 'b']]);
+  expect(api.requests.map((req) => ({ authorization: req.headers.authorization, body: `${req.body}` }))).toEqual([
+    { authorization: 'Bearer token-2', body: 'b' },
+  ]);
 });
 
 describe('through a CONNECT proxy', () => {
@@ -127,13 +129,13 @@ describe('through a CONNECT proxy', () => {
     const { api, tunnels, env } = await behindProxy();
     const sidecar = await runSidecar(REMOTE, { ...env, LI_TOKEN_URL: `${(await scriptedApi()).url}/token` });
     expect((await sidecar.call('/x', { method: 'POST', body: 'b' })).status).toBe(200);
-    expect([tunnels.length, `${api.requests[0].body}`]).toEqual([1, 'b']);
+    expect({ tunnels: tunnels.length, received: `${api.requests[0].body}` }).toEqual({ tunnels: 1, received: 'b' });
   });
 
   test('loopback never uses it', async () => {
     const { api, tunnels, env } = await behindProxy(['127.0.0.1']);
     await runSidecar(api, env);
-    expect([api.tokenCalls.length, tunnels]).toEqual([1, []]);
+    expect({ tokenCalls: api.tokenCalls.length, tunnels }).toEqual({ tokenCalls: 1, tunnels: [] });
   });
 
   test('a wrong password is named as such, and not shown', async () => {

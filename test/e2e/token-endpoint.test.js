@@ -102,7 +102,11 @@ test.each([
 ])('%s is a failed attempt, which is retried', async (_what, onToken, cause) => {
   const { api, sidecar } = await withTokenResponse(onToken, { LI_TOKEN_TIMEOUT: '700ms' });
   const { status, headers, json } = await sidecar.call('/search');
-  expect([status, json.code, json.detail]).toEqual([503, 'token_unavailable', expect.stringMatching(cause)]);
+  expect({ status, code: json.code, detail: json.detail }).toEqual({
+    status: 503,
+    code: 'token_unavailable',
+    detail: expect.stringMatching(cause),
+  });
   expect(Number(headers['retry-after'])).toBeGreaterThan(0);
   api.onToken = granting();
   await sidecar.ready();

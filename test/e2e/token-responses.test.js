@@ -61,7 +61,11 @@ test.each([
   ['of the type BearerToken', 200, json({ access_token: 'a+b/c=', token_type: 'BearerToken', expires_in: '60' })],
 ])('a token %s is taken', async (_how, ...response) => {
   const token = await obtain(...response);
-  expect([token.message, token.value?.reveal(), token.lifetime]).toEqual([undefined, 'a+b/c=', 60_000]);
+  expect({ message: token.message, value: token.value?.reveal(), lifetime: token.lifetime }).toEqual({
+    message: undefined,
+    value: 'a+b/c=',
+    lifetime: 60_000,
+  });
 });
 
 test('zstd is read where Node has it, and named where it has not', async () => {

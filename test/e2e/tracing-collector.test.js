@@ -51,7 +51,7 @@ describe('the OTEL_* variables', () => {
       'telemetry.sdk.name',
       'telemetry.sdk.version',
     ]);
-    expect([collector.posts[0].url, other.posts]).toEqual(['/in', []]);
+    expect({ path: collector.posts[0].url, postsElsewhere: other.posts }).toEqual({ path: '/in', postsElsewhere: [] });
   });
 
   test('name the CA and the client certificate, whose files may be renewed', async () => {

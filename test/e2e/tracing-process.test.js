@@ -118,7 +118,10 @@ test("a pod's variables that do not suit the sidecar get the same warnings from 
   expect((await call(`${sidecar.url}/search`)).status).toBe(200);
   const others = ['check', 'config'].map((command) => launchTraced(command, api, collector, env).exited);
   for (const { code, stdout, stderr } of await Promise.all([sidecar.terminate(), ...others])) {
-    expect([code, (stdout + stderr).match(/OTEL_\w+(?= is ignored)/g)]).toEqual([0, Object.keys(env)]);
+    expect({ code, ignored: (stdout + stderr).match(/OTEL_\w+(?= is ignored)/g) }).toEqual({
+      code: 0,
+      ignored: Object.keys(env),
+    });
     expect(stdout).toMatch(RegExp(`^(?=.*tracing is on).*${collector.url}.*http/protobuf`, 'm'));
   }
   expect(collector.posts).toMatchObject([{ headers: { 'content-type': 'application/x-protobuf' } }]);

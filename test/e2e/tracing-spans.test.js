@@ -103,7 +103,10 @@ test.each([
   const { sidecar, request } = await setUp((_req, res) => res.writeHead(status).end());
   await sidecar.call('/search');
   const { server, attempts } = await request();
-  expect([server.isError, server.attributes['error.type']]).toEqual([type !== undefined, type]);
+  expect({ isError: server.isError, errorType: server.attributes['error.type'] }).toEqual({
+    isError: type !== undefined,
+    errorType: type,
+  });
   expect(attempts).toMatchObject([{ isError: true, attributes: { 'error.type': String(status) } }]);
 });
 
@@ -172,10 +175,10 @@ test("a login at the sidecar's own /token is no token call, and a request too ma
   await until(() => api.requests.length === 1);
   await sidecar.call('/search');
   await collector.span(({ attributes }) => attributes['error.type'] === 'overloaded');
-  expect(collector.spans().map(({ kind, name }) => [kind, name])).toEqual([
-    [KIND.client, 'POST /token'],
-    [KIND.server, 'POST /token'],
-    [KIND.server, 'GET /search'],
+  expect(collector.spans().map(({ kind, name }) => ({ kind, name }))).toEqual([
+    { kind: KIND.client, name: 'POST /token' },
+    { kind: KIND.server, name: 'POST /token' },
+    { kind: KIND.server, name: 'GET /search' },
   ]);
 });
 

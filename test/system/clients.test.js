@@ -67,7 +67,10 @@ test.each(SEARCHES)(
   async (name) => {
     const { simulator, run, logins } = await setUp();
     expect(await run(name)).toMatch(SIX_FOUND);
-    expect([await logins(), simulator.counts.tokenCalls]).toEqual([undefined, 1]);
+    expect({ localLogins: await logins(), tokenCalls: simulator.counts.tokenCalls }).toEqual({
+      localLogins: undefined,
+      tokenCalls: 1,
+    });
   },
   TIME_LIMIT,
 );
@@ -81,7 +84,10 @@ describe.each([
     async (name) => {
       const { simulator, run, logins } = await setUp(env);
       expect(await run(name, (code) => code.replaceAll('unused', secret))).toMatch(SIX_FOUND);
-      expect([await logins(), simulator.counts.tokenCalls]).toEqual([1, 1]);
+      expect({ localLogins: await logins(), tokenCalls: simulator.counts.tokenCalls }).toEqual({
+        localLogins: 1,
+        tokenCalls: 1,
+      });
     },
     TIME_LIMIT,
   );

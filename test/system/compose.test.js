@@ -57,7 +57,7 @@ test('compose refuses a misspelt field', async () => {
 test('without an engine, the Docker test says so and does not pass', async () => {
   const env = { DOCKER_HOST: `unix://${tempFolder()}/absent.sock` };
   const { code, stderr } = await launch('npm', ['run', 'test:docker'], { cwd: ROOT, env }).exited;
-  expect([code, stderr]).toEqual([1, expect.stringContaining('The Docker test was not run')]);
+  expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('The Docker test was not run') });
 });
 
 test('Redis and the replicas run only with the fleet profile', async () => {
@@ -94,7 +94,11 @@ test('the app finds documents without credentials, and makes sample traffic', as
   const { appUrl, adminUrl } = await startPair(services, 'app', simulator.places);
   await until(async () => (await readMetric(adminUrl, 'li_proxy_requests_total', { code: 200 })) >= 3);
   const { status, json } = await call(`${appUrl}/?q=testament`);
-  expect([status, json.count, json.titles[0]]).toEqual([200, 3, 'Uitleg van een testament']);
+  expect({ status, count: json.count, firstTitle: json.titles[0] }).toEqual({
+    status: 200,
+    count: 3,
+    firstTitle: 'Uitleg van een testament',
+  });
 });
 
 test('the real-API override takes the credentials from files, and sends no search of its own', async () => {

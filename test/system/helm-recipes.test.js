@@ -93,7 +93,10 @@ describe('a chart from helm create', () => {
     const values = fromManual('values.yaml, for Vault');
     for (const own of [{}, CACHE]) {
       const { metadata, spec } = templateOf(await deploymentOf(chart, { ...values, ...own }));
-      expect([metadata.annotations, spec.volumes]).toEqual([values.podAnnotations, own.volumes]);
+      expect({ annotations: metadata.annotations, volumes: spec.volumes }).toEqual({
+        annotations: values.podAnnotations,
+        volumes: own.volumes,
+      });
     }
   });
 

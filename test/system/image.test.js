@@ -68,7 +68,7 @@ async function startContainer(upstream, changes, User = image.config.User) {
 test('it is healthy and proxies a request, as a user other than root, as process 1, on a read-only root', async () => {
   const container = await startContainer(await runSimulator());
   const { status, json } = await call(`${container.url}/search?q=huurrecht`);
-  expect([status, json.Count]).toEqual([200, 6]);
+  expect({ status, count: json.Count }).toEqual({ status: 200, count: 6 });
   expect(await container.checkHealth()).toBe(0);
 
   const about = (file) => readFileSync(`/proc/${container.pid()}/${file}`, 'utf8');
@@ -124,7 +124,7 @@ test('it adds the bundle, its licences and its SBOM to the base, and nothing tha
   expect(added).toEqual(expect.arrayContaining(papers));
   for (const path of ['app', 'app/dist', ...added]) {
     const { uid, mode } = statSync(join(image.root, path));
-    expect([path, uid, mode & 0o002]).toEqual([path, 0, 0]);
+    expect({ path, uid, worldWritable: mode & 0o002 }).toEqual({ path, uid: 0, worldWritable: 0 });
   }
 });
 

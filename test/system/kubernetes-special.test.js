@@ -29,7 +29,10 @@ test("Kustomize's options combine, and leave the workload's own things alone", a
   const workload = { ...usersWorkload(), apiVersion: 'apps.kruise.io/v1beta1', kind: 'StatefulSet' };
   const { initContainers, volumes } = templateOf(await patched(workload, { components })).spec;
   const own = templateOf(workload).spec;
-  expect([initContainers.slice(1), volumes]).toEqual([own.initContainers, own.volumes]);
+  expect({ initContainers: initContainers.slice(1), volumes }).toEqual({
+    initContainers: own.initContainers,
+    volumes: own.volumes,
+  });
 });
 
 test('an option without the sidecar stops the build, and changes no other container', async () => {

@@ -162,14 +162,20 @@ describe('replicas in this process', () => {
     const searches = async () =>
       (await times(12, (index) => replicas[index % 4].call('/search'))).map(({ status }) => status);
     expect((await replicas[0].call('/documents/x')).status).toBe(401);
-    expect([await searches(), simulator.counts.tokenCalls]).toEqual([Array(12).fill(200), 1]);
+    expect({ statuses: await searches(), tokenCalls: simulator.counts.tokenCalls }).toEqual({
+      statuses: Array(12).fill(200),
+      tokenCalls: 1,
+    });
 
     simulator.behaviour.tokenStatus = 500;
     simulator.tokens.revoke();
     const waiting = searches();
     await until(() => simulator.counts.tokenCalls === 2);
     simulator.behaviour.tokenStatus = null;
-    expect([await waiting, simulator.counts.tokensIssued]).toEqual([Array(12).fill(200), 2]);
+    expect({ statuses: await waiting, tokensIssued: simulator.counts.tokensIssued }).toEqual({
+      statuses: Array(12).fill(200),
+      tokensIssued: 2,
+    });
   });
 
   test('all back off when the credentials are rejected, except one with another secret', async () => {
@@ -218,7 +224,10 @@ describe('replicas in this process', () => {
     spoil(redis, redis.keys('token')[0]);
     await join();
     await join();
-    expect([simulator.counts.tokenCalls, (await first.call('/search')).status]).toEqual([2, 200]);
+    expect({ tokenCalls: simulator.counts.tokenCalls, status: (await first.call('/search')).status }).toEqual({
+      tokenCalls: 2,
+      status: 200,
+    });
   });
 
   test('do not adopt an expired record that was put back', async () => {

@@ -65,10 +65,16 @@ function luminance(colour) {
 test('a healthy sidecar says so, lists its token call, and loads nothing else', async () => {
   const sidecar = await runSidecar(await runSimulator());
   const { page, text, requests, complaints } = await visit(sidecar);
-  expect([await text('h1'), await page.title()]).toEqual(['Healthy', `Healthy - li-token-proxy on ${hostname()}`]);
+  expect({ headline: await text('h1'), title: await page.title() }).toEqual({
+    headline: 'Healthy',
+    title: `Healthy - li-token-proxy on ${hostname()}`,
+  });
   expect(await text('tbody tr')).toMatch(/LI\s+startup\s+success/);
   expect(await page.getByRole('alert').count()).toBe(0);
-  expect([[...new Set(requests)], complaints]).toEqual([[`${sidecar.adminUrl}/`], []]);
+  expect({ requested: [...new Set(requests)], complaints }).toEqual({
+    requested: [`${sidecar.adminUrl}/`],
+    complaints: [],
+  });
 });
 
 test("the bar shows what is left of the token's life, and the mark its renewal", async () => {
@@ -106,14 +112,18 @@ test('an app that has moved over sees its logins and requests counted', async ()
   const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '100/min' });
   const { page, text, fact, tiles } = await visit(sidecar);
   expect(await text('.summary')).toContain('the state of the API is not known');
-  expect([await fact('Requests forwarded'), await fact('Logins answered by the sidecar')]).toEqual(['0', '0']);
+  expect({ forwarded: await fact('Requests forwarded'), logins: await fact('Logins answered by the sidecar') }).toEqual(
+    { forwarded: '0', logins: '0' },
+  );
 
   await sidecar.call('/token', { method: 'POST' });
   await sidecar.call('/search');
   simulator.tokens.revoke();
   await sidecar.call('/search');
   await page.reload();
-  expect([await fact('Requests forwarded'), await fact('Logins answered by the sidecar')]).toEqual(['2', '1']);
+  expect({ forwarded: await fact('Requests forwarded'), logins: await fact('Logins answered by the sidecar') }).toEqual(
+    { forwarded: '2', logins: '1' },
+  );
   expect(await fact('Requests saved by a retry')).toMatch(/^1 /);
   expect(await fact('API')).toMatch(/^Working/);
   expect(await fact('Pacing')).toBe('At most 100 in 60s, 0 waiting for a turn');
@@ -124,10 +134,10 @@ test('an app that has moved over sees its logins and requests counted', async ()
 test('a failing API comes first, with since when and what to do, and lesser trouble below it', async () => {
   const { text, fact, tiles, blamed } = await visit(await failingApi());
   expect(await tiles()).toContain('Sidecar: Not the cause');
-  expect([await text('h1'), await blamed()]).toEqual([
-    'Degraded: requests are failing',
-    ['App: Take a look', 'Vendor: Trouble'],
-  ]);
+  expect({ headline: await text('h1'), blamed: await blamed() }).toEqual({
+    headline: 'Degraded: requests are failing',
+    blamed: ['App: Take a look', 'Vendor: Trouble'],
+  });
   expect(await text('.summary')).toMatch(
     /^The API has been failing most requests since [\d: -]+ UTC \(.* ago\): [^.]*tell Legal Intelligence, and name its ErrorId [\da-f-]{36}\.$/,
   );
@@ -138,14 +148,20 @@ test('a failing API comes first, with since when and what to do, and lesser trou
 
 test('a failing renewal shows its cause and what to do', async () => {
   const { text, blamed } = await visit(await failingToRenew());
-  expect([await text('h1'), await blamed()]).toEqual(['Down', ['Vendor: Trouble']]);
+  expect({ headline: await text('h1'), blamed: await blamed() }).toEqual({
+    headline: 'Down',
+    blamed: ['Vendor: Trouble'],
+  });
   expect(await text('header')).toMatch(/token endpoint.*the fault is the vendor's.*answered 503.*ErrorId/s);
   expect(await text('table:last-of-type tbody')).toMatch(/unauthorized\s+failed/);
 });
 
 test('rejected credentials show the settings to check', async () => {
   const { text, blamed } = await visit(await rejected());
-  expect([await text('h1'), await blamed()]).toEqual(['Down', ['Credentials: Trouble']]);
+  expect({ headline: await text('h1'), blamed: await blamed() }).toEqual({
+    headline: 'Down',
+    blamed: ['Credentials: Trouble'],
+  });
   expect(await text('header')).toMatch(/LI_CLIENT_SECRET.*invalid_client/s);
 });
 
@@ -156,7 +172,10 @@ test.each([
   const sidecar = await runSidecar(await runSimulator(), env, { limits });
   await times(2, () => sidecar.call('/search'));
   const { text, blamed } = await visit(sidecar);
-  expect([await text('h1'), await blamed()]).toEqual(['Degraded: requests are failing', ['Sidecar: Trouble']]);
+  expect({ headline: await text('h1'), blamed: await blamed() }).toEqual({
+    headline: 'Degraded: requests are failing',
+    blamed: ['Sidecar: Trouble'],
+  });
   expect(await text('.summary')).toContain(words);
   expect(await text('tbody')).toContain(code);
 });
@@ -165,7 +184,10 @@ test('a Redis that is away shows as degraded', async () => {
   const sidecar = await runSidecar(await runSimulator(), { LI_REDIS_URL: `redis://127.0.0.1:${await freePort()}` });
   await sidecar.logged('Redis is unavailable');
   const { text, blamed } = await visit(sidecar);
-  expect([await text('h1'), await blamed()]).toEqual(['Degraded, but requests are served', ['Redis: Trouble']]);
+  expect({ headline: await text('h1'), blamed: await blamed() }).toEqual({
+    headline: 'Degraded, but requests are served',
+    blamed: ['Redis: Trouble'],
+  });
   expect(await text('header')).toMatch(/without Redis since.*LI_REDIS_URL.*ECONNREFUSED/s);
 });
 
@@ -181,13 +203,16 @@ test.each([
   redis.cli(...harm.split(' '));
   await until(async () => (await sidecar.metric('redis_up')) === 0);
   await page.reload();
-  expect([await blamed(), await fact('Redis')]).toEqual([['Redis: Trouble'], expect.stringMatching(/^Not working/)]);
+  expect({ blamed: await blamed(), redis: await fact('Redis') }).toEqual({
+    blamed: ['Redis: Trouble'],
+    redis: expect.stringMatching(/^Not working/),
+  });
   expect(await text('header')).toMatch(words);
 
   redis.cli(...cure.split(' '));
   await until(() => sidecar.metric('redis_up'));
   await page.reload();
-  expect([await text('h1'), await blamed()]).toEqual(['Healthy', []]);
+  expect({ headline: await text('h1'), blamed: await blamed() }).toEqual({ headline: 'Healthy', blamed: [] });
 });
 
 test('an open page follows the sidecar from its first token call on, without scripts', async () => {

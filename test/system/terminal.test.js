@@ -44,5 +44,8 @@ test('when its terminal closes, it finishes the request in flight and exits', as
   sidecar.child.stdin.end('close\n');
   await until(async () => (await sidecar.readiness()) === 503);
   held.end('ok');
-  expect([(await response).text, (await sidecar.exited).stdout]).toEqual(['ok', 'exit 0\n']);
+  expect({ text: (await response).text, stdout: (await sidecar.exited).stdout }).toEqual({
+    text: 'ok',
+    stdout: 'exit 0\n',
+  });
 });

@@ -18,5 +18,8 @@ test('token calls and API calls pass through tinyproxy, with a password', async 
   expect((await call(`${sidecar.url}/search`)).status).toBe(200);
   const stranger = await spawnSidecar({ ...env, HTTPS_PROXY: `http://127.0.0.1:${port}` });
   expect((await call(`${stranger.url}/search`)).json.detail).toMatch(/407.*HTTPS_PROXY/);
-  expect([api.tokenCalls.length, door.tunnels]).toEqual([1, ['api.example:443']]);
+  expect({ tokenCalls: api.tokenCalls.length, tunnels: door.tunnels }).toEqual({
+    tokenCalls: 1,
+    tunnels: ['api.example:443'],
+  });
 });

@@ -189,7 +189,9 @@ test("the simulator's XML parses, and says what its JSON says", async () => {
         [...new DOMParser().parseFromString(xml, 'text/xml').querySelectorAll(selector)].map((at) => at.textContent),
       [text, selector],
     );
-  expect([Count, await read('parsererror'), await read('SearchResult > Count')]).toEqual([3, [], ['3']]);
+  expect({ inJson: Count, parserErrors: await read('parsererror'), inXml: await read('SearchResult > Count') }).toEqual(
+    { inJson: 3, parserErrors: [], inXml: ['3'] },
+  );
   expect(await read('Documents > Document > Summary')).toEqual(Documents.map(({ Summary }) => Summary));
   expect(await read('LawArea > Item')).toEqual(Documents.flatMap(({ LawArea }) => LawArea));
 });

@@ -186,7 +186,7 @@ describe('the client certificate for Redis', () => {
     ['as Windows saves it', A.der, Buffer.from(`\uFEFF${A.key.replace(/\r?\n/g, '\r\n')}`, 'utf16le')],
   ])('is read %s, and its key does not print', async (_form, cert, key) => {
     const { redisKeyFile, warnings } = await withPair(cert, key);
-    expect([redisKeyFile.current.reveal(), warnings]).toEqual([keyAs({ type: 'pkcs8' }), []]);
+    expect({ key: redisKeyFile.current.reveal(), warnings }).toEqual({ key: keyAs({ type: 'pkcs8' }), warnings: [] });
     expect(JSON.stringify(redisKeyFile)).not.toContain('KEY');
   });
 

@@ -119,7 +119,11 @@ test.each([
 
 test('a secret prints as [redacted]', () => {
   const secret = new Secret('hush');
-  expect([`${secret}`, JSON.stringify(secret), inspect(secret)]).toEqual(['[redacted]', '"[redacted]"', '[redacted]']);
+  expect({ asText: `${secret}`, asJson: JSON.stringify(secret), inspected: inspect(secret) }).toEqual({
+    asText: '[redacted]',
+    asJson: '"[redacted]"',
+    inspected: '[redacted]',
+  });
 });
 
 test('a duration is spelt so that it reads back the same', () => {

@@ -110,10 +110,10 @@ describe('a connection', () => {
     expect(queue.tryAcquire(permitRequestOf())).toBeUndefined();
     permit.release(permit.responded(permit.sent() ?? 200));
     permit.release();
-    expect([queue.tryAcquire(permitRequestOf()), queue.tryAcquire(permitRequestOf())]).toEqual([
-      expect.anything(),
-      undefined,
-    ]);
+    expect({ first: queue.tryAcquire(permitRequestOf()), second: queue.tryAcquire(permitRequestOf()) }).toEqual({
+      first: expect.anything(),
+      second: undefined,
+    });
   });
 
   test('goes to normal requests by arrival, and then to background ones', async () => {

@@ -157,7 +157,7 @@ describe('broken documents', () => {
     vendor.broken.set('/odd', 500);
     fail(503, 8000);
     await traffic(8000, 200);
-    expect([health.state, vendor.testCalls]).toEqual(['failing', 1]);
+    expect({ state: health.state, testCalls: vendor.testCalls }).toEqual({ state: 'failing', testCalls: 1 });
     await inTurn(65, async () => clock.advance(1000, await call('/odd')));
     expect(health.state).toBe('ok');
   });
@@ -168,9 +168,13 @@ describe('a firewall that answers 403', () => {
     const { vendor, health, fail, traffic } = await warm();
     fail(403, 30_000);
     await traffic(4000, 100);
-    expect([health.state, vendor.testCalls]).toEqual(['ok', 0]);
+    expect({ state: health.state, testCalls: vendor.testCalls }).toEqual({ state: 'ok', testCalls: 0 });
     await traffic(20_000, 100);
-    expect([health.state, health.diagnosis.cause, vendor.testCalls]).toEqual(['failing', 'The API answers 403.', 1]);
+    expect({ state: health.state, cause: health.diagnosis.cause, testCalls: vendor.testCalls }).toEqual({
+      state: 'failing',
+      cause: 'The API answers 403.',
+      testCalls: 1,
+    });
   });
 
   test.each([
@@ -213,14 +217,14 @@ describe('closed documents', () => {
         expect(slowest(closed)).toBeLessThan(1000);
         expect(sidecar.vendor.tokenCalls.length).toBeLessThanOrEqual(5);
         expect(sidecar.vendor.apiCalls).toBeLessThanOrEqual(145);
-        expect([sidecar.health.state, sidecar.log]).toEqual(['ok', []]);
+        expect({ state: sidecar.health.state, log: sidecar.log }).toEqual({ state: 'ok', log: [] });
       }
     },
   );
 
   test('cost it no open one either when each new token is refused for a while', async () => {
     const { open, closed } = await crawl(await modelledSidecar({ tokenLag: 1500 }), 150);
-    expect([statuses(open), statuses(closed)]).toEqual([[200], [401]]);
+    expect({ open: statuses(open), closed: statuses(closed) }).toEqual({ open: [200], closed: [401] });
   });
 
   test.each([503, 'reset'])(
@@ -263,13 +267,19 @@ describe('closed documents', () => {
     const before = vendor.testCalls;
     const crowd = Array.from({ length: 50 }, () => start('/closed'));
     await clock.advance(100);
-    expect([statuses(crowd), vendor.testCalls - before]).toEqual([[401], 1]);
+    expect({ statuses: statuses(crowd), testCalls: vendor.testCalls - before }).toEqual({
+      statuses: [401],
+      testCalls: 1,
+    });
   });
 
   test('cause no login at all where replicas share the token', async () => {
     const sidecar = await modelledSidecar({ isShared: true, cancelsOld: true });
     const { open } = await crawl(sidecar, 150, []);
-    expect([statuses(open), sidecar.vendor.tokenCalls.length]).toEqual([[200], 1]);
+    expect({ statuses: statuses(open), tokenCalls: sidecar.vendor.tokenCalls.length }).toEqual({
+      statuses: [200],
+      tokenCalls: 1,
+    });
   });
 
   test('are passed on promptly while the token endpoint is down, and the token is not called refused', async () => {
@@ -397,7 +407,10 @@ test('credentials that are rejected until 5 s before the end of a 20 s token cos
   fail('rejected', 14_000);
   const requests = await traffic(24_000, 100);
   await clock.advance(100);
-  expect([statuses(requests), vendor.tokenCalls.length]).toEqual([[200], 3]);
+  expect({ statuses: statuses(requests), tokenCalls: vendor.tokenCalls.length }).toEqual({
+    statuses: [200],
+    tokenCalls: 3,
+  });
 });
 
 describe('what is reported of a request', () => {

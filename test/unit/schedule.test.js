@@ -44,7 +44,11 @@ test.each([
     expect(delay(streak, jitter)).toBeLessThanOrEqual(longest);
   });
   fc.assert(property, SEEDED);
-  expect([delay(1, 0), delay(2, 0), delay(99, 1)]).toEqual([first, 2 * first, longest]);
+  expect({ first: delay(1, 0), second: delay(2, 0), longest: delay(99, 1) }).toEqual({
+    first,
+    second: 2 * first,
+    longest,
+  });
   expect(delay(99, 0)).toBeLessThan(longest);
 });
 
