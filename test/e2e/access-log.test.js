@@ -97,7 +97,7 @@ test("the wait for a token is told apart from the API's time", async () => {
   expect(ms - waitedMs).toBeGreaterThanOrEqual(19_999);
 });
 
-test('the wait for a turn counts as waiting', async () => {
+test('the wait for a permit counts as waiting', async () => {
   const clock = skippingClock();
   const { sidecar } = await proxyTo(undefined, { ...ON, LI_RATE_LIMIT: '1/20s' }, { clock });
   await sidecar.call('/search');

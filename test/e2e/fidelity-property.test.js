@@ -62,9 +62,9 @@ const DETOURS = {
 
 const APPS = {
   'keeps its connection': { version: '1.1', isKept: true },
-  'closes its connection': { version: '1.1', fields: { connection: 'close' } },
-  'expects 100': { version: '1.1', isKept: true, fields: { expect: '100-continue' } },
-  'offers HTTP/2': { version: '1.1', isKept: true, fields: { connection: 'Upgrade', upgrade: 'h2c' } },
+  'closes its connection': { version: '1.1', headers: { connection: 'close' } },
+  'expects 100': { version: '1.1', isKept: true, headers: { expect: '100-continue' } },
+  'offers HTTP/2': { version: '1.1', isKept: true, headers: { connection: 'Upgrade', upgrade: 'h2c' } },
   'speaks HTTP/1.0': { version: '1.0' },
 };
 
@@ -84,7 +84,7 @@ function filled(message, key) {
   return {
     ...message,
     body: isGzipped ? gzipSync(content, { level: 1 }) : content,
-    fields: isGzipped ? { 'content-encoding': 'gzip' } : {},
+    headers: isGzipped ? { 'content-encoding': 'gzip' } : {},
     trailers: hasTrailers && framing === 'chunks' ? { 'x-end': `${key} \xe9` } : {},
     // Where the close is the framing, nobody could tell a cut by a close.
     cut: cut && framing === 'close' ? { ...cut, by: 'reset' } : cut,
@@ -120,7 +120,7 @@ const plain = (status, text) => encode(`HTTP/1.1 ${status} Plain`, {}, { body: B
 /** An API that follows the plan. `uploads` gets a promise for what each attempt brought. Only one response is cut. */
 async function runApi({ request, response, detour, isTls }, secureContext) {
   const uploads = [];
-  const bytes = encode(`HTTP/1.1 ${detour.status} Drawn`, { ...response.fields, 'x-drawn': 'yes' }, response);
+  const bytes = encode(`HTTP/1.1 ${detour.status} Drawn`, { ...response.headers, 'x-drawn': 'yes' }, response);
   let responded = 0;
   const converse = async (tcp) => {
     const socket = isTls ? new TLSSocket(tcp, { isServer: true, secureContext }) : tcp;
@@ -151,18 +151,18 @@ async function readResponse(reader, isSlow) {
 const digest = (body) => `${body.length} bytes, ${createHash('sha1').update(body).digest('hex')}`;
 
 /** A message that calls itself whole is the one that was sent. Any other is the start of it. */
-function expectFaithful(what, { isWhole, body, fields, trailers }, sent) {
-  expect({ what, body: digest(body), coding: fields['content-encoding'], trailers }).toEqual({
+function expectFaithful(what, { isWhole, body, headers, trailers }, sent) {
+  expect({ what, body: digest(body), coding: headers['content-encoding'], trailers }).toEqual({
     what,
     body: digest(isWhole ? sent.body : sent.body.subarray(0, body.length)),
-    coding: sent.fields['content-encoding'],
+    coding: sent.headers['content-encoding'],
     trailers: isWhole ? sent.trailers : undefined,
   });
 }
 
 function expectRightResponse(received, { app, detour, request, response }) {
-  const { status, fields, isWhole, fault, body } = received ?? { fault: 'No response came' };
-  if (fields?.['x-drawn']) {
+  const { status, headers, isWhole, fault, body } = received ?? { fault: 'No response came' };
+  if (headers?.['x-drawn']) {
     expect(status).toBe(detour.status);
     expectFaithful('answer', received, app.version === '1.0' ? { ...response, trailers: {} } : response);
   } else if (isWhole) {
@@ -206,8 +206,8 @@ async function play(plan, { cert, key }) {
   });
   afterwards(() => socket.destroy());
   const reader = new Reader(socket);
-  const fields = { host: 'localhost', ...app.fields, ...request.fields };
-  const sent = transmit(socket, socket, encode(`${method} /drawn HTTP/${app.version}`, fields, request), request);
+  const headers = { host: 'localhost', ...app.headers, ...request.headers };
+  const sent = transmit(socket, socket, encode(`${method} /drawn HTTP/${app.version}`, headers, request), request);
   const received = await readResponse(reader, response.isReadSlowly);
   await sent;
 

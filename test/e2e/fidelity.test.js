@@ -10,7 +10,7 @@ import { until } from '../support/wait.js';
 const CLOSE = 'Host: localhost\r\nConnection: close\r\n';
 const exchange = (sidecar, bytes) => connect(sidecar.url, bytes).closed;
 const answering = (bytes) => proxyToBytes((socket) => socket.end(bytes, 'latin1'));
-const ours = (fields) => fields.filter((_, index) => /^x-t/i.test(fields[index - (index % 2)]));
+const ours = (headers) => headers.filter((_, index) => /^x-t/i.test(headers[index - (index % 2)]));
 
 describe('toward the API', () => {
   test.each([
@@ -41,16 +41,16 @@ describe('toward the API', () => {
       fc.array(fc.tuple(name, value)),
       fc.boolean(),
     ];
-    const property = fc.asyncProperty(...cases, async (path, fields, hasBody) => {
-      const head = `PUT /${path} HTTP/1.1\r\n${CLOSE}${fields.map((pair) => `${pair.join(': ')}\r\n`).join('')}`;
+    const property = fc.asyncProperty(...cases, async (path, headers, hasBody) => {
+      const head = `PUT /${path} HTTP/1.1\r\n${CLOSE}${headers.map((pair) => `${pair.join(': ')}\r\n`).join('')}`;
       const response = await exchange(sidecar, head + (hasBody ? 'Content-Length: 1\r\n\r\nx' : '\r\n'));
       const seen = api.requests.at(-1);
       expect(seen.url).toBe(`/${path}`);
-      // Fields of one name keep their order; Node groups them under the first spelling.
+      // Headers of one name keep their order; Node groups them under the first spelling.
       const byName = (pairs) =>
         pairs.map(([key, text]) => [key.toLowerCase(), text]).sort(([a], [b]) => (a > b) - (a < b));
       const pairs = ours(seen.rawHeaders).flatMap((key, index, all) => (index % 2 ? [] : [[key, all[index + 1]]]));
-      expect(byName(pairs)).toEqual(byName(fields));
+      expect(byName(pairs)).toEqual(byName(headers));
       expect(response).toContain(`200 OK\r\n${pairs.map((pair) => `${pair.join(': ')}\r\n`).join('')}`);
     });
     await fc.assert(property, SEEDED);
@@ -63,7 +63,7 @@ describe('toward the API', () => {
     expect(api.requests.map(({ url }) => url)).toEqual(['/li/v2/', '/li/v2//x?a=..', '/li/v2/a..b/...']);
   });
 
-  test("the app's Authorization is replaced, hop-by-hop fields are dropped, and nothing else is added", async () => {
+  test("the app's Authorization is replaced, hop-by-hop headers are dropped, and nothing else is added", async () => {
     const { api, sidecar } = await proxyTo();
     const hop =
       'Connection: authorization, X-A\r\nX-A: 1\r\nKeep-Alive: 5\r\nTE: trailers\r\nProxy-Authorization: p\r\n';
@@ -124,7 +124,7 @@ describe('toward the API', () => {
     expect(ours(api.requests[0].rawHeaders)).toHaveLength(6000);
   });
 
-  test('a WebSocket upgrade gets a plain answer, and the connection stays usable', async () => {
+  test('a WebSocket upgrade gets a plain response, and the connection stays usable', async () => {
     const { api, sidecar } = await proxyTo();
     const connection = connect(
       sidecar.url,
@@ -152,7 +152,7 @@ describe('toward the API', () => {
 describe('toward the app', () => {
   test('status, reason, cookies and gzip are unchanged, and nothing of ours is added', async () => {
     const body = gzipSync('hello');
-    const fields = [
+    const headers = [
       'Set-Cookie',
       'a=1',
       'set-cookie',
@@ -165,7 +165,7 @@ describe('toward the app', () => {
       body.length,
     ];
     const hop = ['Connection', 'x-hop', 'X-Hop', '1', 'Keep-Alive', 'timeout=9', 'Proxy-Authenticate', 'Basic'];
-    const { sidecar } = await proxyTo((_req, res) => res.writeHead(418, 'Tea Time', [...hop, ...fields]).end(body));
+    const { sidecar } = await proxyTo((_req, res) => res.writeHead(418, 'Tea Time', [...hop, ...headers]).end(body));
     const head = `Set-Cookie: a=1\r\nset-cookie: b=2\r\nContent-Encoding: gzip\r\nDate: then\r\nContent-Length: ${body.length}`;
     expect(await exchange(sidecar, `GET / HTTP/1.1\r\n${CLOSE}\r\n`)).toBe(
       `HTTP/1.1 418 Tea Time\r\n${head}\r\nConnection: close\r\n\r\n${body.toString('latin1')}`,

@@ -8,8 +8,8 @@ import { proxyTo, proxyToBytes, scriptedApi } from '../support/upstreams.js';
 /** In milliseconds of CPU time, which other processes do not add to. Each of these takes a few dozen at most. */
 const STALL = 1000;
 const long = (...shape) => textOf(shape, 60_000);
-const request = (target, fields) =>
-  `GET ${target} HTTP/1.1\r\nHost: localhost\r\n${fields}\r\nConnection: close\r\n\r\n`;
+const request = (target, headers) =>
+  `GET ${target} HTTP/1.1\r\nHost: localhost\r\n${headers}\r\nConnection: close\r\n\r\n`;
 
 async function statusAtOnce(url, bytes) {
   const usage = process.cpuUsage();
@@ -28,18 +28,18 @@ const CONNECTIONS = [
 ];
 const HOP_AND_END = '\r\nX-Hop: 1\r\nX-End: 2';
 
-test.each(CONNECTIONS)("the app's Connection header with %s is answered at once, and obeyed", async (_what, field) => {
+test.each(CONNECTIONS)("the app's Connection header with %s is answered at once, and obeyed", async (_what, header) => {
   const { api, sidecar } = await proxyTo();
-  expect(await statusAtOnce(sidecar.url, request('/search', field + HOP_AND_END))).toMatchObject({ status: 200 });
+  expect(await statusAtOnce(sidecar.url, request('/search', header + HOP_AND_END))).toMatchObject({ status: 200 });
   const { 'x-hop': hop, 'x-end': end } = api.requests[0].headers;
   expect({ hop, end }).toEqual({ hop: undefined, end: '2' });
 });
 
-test.each(CONNECTIONS)("the API's Connection header with %s is read at once, and obeyed", async (_what, field) => {
-  const head = `HTTP/1.1 200 OK\r\nContent-Length: 0\r\nX-Hop: 1\r\nX-End: 2\r\n${field}\r\n\r\n`;
+test.each(CONNECTIONS)("the API's Connection header with %s is read at once, and obeyed", async (_what, header) => {
+  const head = `HTTP/1.1 200 OK\r\nContent-Length: 0\r\nX-Hop: 1\r\nX-End: 2\r\n${header}\r\n\r\n`;
   const sidecar = await proxyToBytes((socket) => socket.end(head, 'latin1'));
   const { status, response } = await statusAtOnce(sidecar.url, request('/search', 'A: b'));
-  expect({ status, fields: response.match(/^X-\w+/gm) }).toEqual({ status: 200, fields: ['X-End'] });
+  expect({ status, headers: response.match(/^X-\w+/gm) }).toEqual({ status: 200, headers: ['X-End'] });
 });
 
 test('trailers are held against a long Connection header at once', async () => {
@@ -57,8 +57,8 @@ test.each([
   ['a long Keep-Alive', 200, long('Keep-Alive: a', ' ', 'b')],
   ['a long challenge', 403, long('WWW-Authenticate: Bearer', ' ', 'b')],
   ['a long Retry-After', 503, long('Retry-After: Mon', ' (', 'b')],
-])('a response with %s reaches a web page at once', async (_what, status, fields) => {
-  const head = `HTTP/1.1 ${status} A\r\nContent-Length: 0\r\nConnection: close\r\n${fields}\r\n\r\n`;
+])('a response with %s reaches a web page at once', async (_what, status, headers) => {
+  const head = `HTTP/1.1 ${status} A\r\nContent-Length: 0\r\nConnection: close\r\n${headers}\r\n\r\n`;
   const sidecar = await proxyToBytes((socket) => socket.end(head, 'latin1'));
   expect(await statusAtOnce(sidecar.url, request('/a', 'Origin: http://localhost'))).toMatchObject({ status });
 });

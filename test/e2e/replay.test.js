@@ -182,9 +182,9 @@ test.each([
 test('a POST is replayed when the API answers 401 and closes without reading it', async () => {
   // In a process of its own, so that its close can overtake the sidecar's writes.
   const script = `require('net').createServer((socket) => socket.on('error', () => {}).once('data', (head) => {
-    const answer = (status) => 'HTTP/1.1 ' + status + ' X\\r\\nConnection: close\\r\\nContent-Length: 0\\r\\n\\r\\n';
-    if (/token-\\d*[13579]\\r/.test(head)) socket.pause().write(answer(401), () => socket.resetAndDestroy());
-    else socket.end(answer(200));
+    const response = (status) => 'HTTP/1.1 ' + status + ' X\\r\\nConnection: close\\r\\nContent-Length: 0\\r\\n\\r\\n';
+    if (/token-\\d*[13579]\\r/.test(head)) socket.pause().write(response(401), () => socket.resetAndDestroy());
+    else socket.end(response(200));
   })).listen(0, '127.0.0.1', function () { console.log('port', String(this.address().port)); });`;
   const [, port] = await launch(process.execPath, ['-e', script]).printed(/port (\d+)/);
   const tokens = await scriptedApi();

@@ -8,7 +8,7 @@ test.each([
   ['whole', (body) => body, true, /^0 of 4 searches failed/m],
   ['a byte short', (body) => body.slice(0, -1), false, /^4 of those got status 200, but not the body/m],
   ["another search's", () => JSON.stringify(search(new URLSearchParams('q=testament'))), false, /^4 of 4/m],
-])('the storm judges answers with status 200 that are %s', async (_how, change, isWell, report) => {
+])('the storm checks responses with status 200 that are %s', async (_how, change, isWell, report) => {
   const log = import.meta.jest.spyOn(console, 'log').mockImplementation(() => {});
   afterwards(() => log.mockRestore());
   const { url } = await scriptedApi((req, res) =>

@@ -128,10 +128,8 @@ test('a response that breaks off fails both spans, whatever its status', async (
   api.requests[0].socket.destroy();
   const { server, attempts } = await request();
   const attributes = { 'error.type': 'upstream_unreachable', 'http.response.status_code': 200 };
-  expect([server, ...attempts]).toMatchObject([
-    { isError: true, attributes },
-    { isError: true, attributes },
-  ]);
+  const failed = { isError: true, attributes };
+  expect({ server, attempts }).toMatchObject({ server: failed, attempts: [failed] });
 });
 
 test('an app that hangs up ends both spans, and the API is not blamed', async () => {
@@ -152,7 +150,8 @@ test("rejected credentials fail the token call's span and the request's, without
   expect((await sidecar.call('/search')).text).toContain('words of the vendor');
   const { server, attempts } = await request();
   const failed = { isError: true, attributes: { 'error.type': 'credentials_rejected' } };
-  expect([server, ...attempts, await collector.span(isTokenCall)]).toMatchObject([failed, failed]);
+  const tokenCall = await collector.span(isTokenCall);
+  expect({ server, attempts, tokenCall }).toMatchObject({ server: failed, attempts: [], tokenCall: failed });
   expect(collector.bytes().toString()).not.toContain('words of the vendor');
 });
 

@@ -1,4 +1,4 @@
-// HTTP/1 as bytes on a socket. Node's own parser and writer are what is being tested, so they cannot be the judge.
+// HTTP/1 as bytes on a socket. Node's own parser and writer are what is being tested, so they cannot check the result.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { sleep } from './wait.js';
 
@@ -11,12 +11,12 @@ function slices(bytes, sizes, most) {
   return pieces;
 }
 
-const linesOf = (fields) => Object.entries(fields).map(([name, value]) => `${name}: ${value}\r\n`);
+const linesOf = (headers) => Object.entries(headers).map(([name, value]) => `${name}: ${value}\r\n`);
 
 /** `framing` is 'length', 'chunks' or 'close'. Only chunks can carry trailers. */
-export function encode(startQueue, fields, { body, framing, chunkSizes, trailers = {} }) {
+export function encode(startLine, headers, { body, framing, chunkSizes, trailers = {} }) {
   const frame = { length: { 'content-length': body.length }, chunks: { 'transfer-encoding': 'chunked' } }[framing];
-  const parts = [startQueue, '\r\n', ...linesOf({ ...fields, ...frame }), '\r\n'];
+  const parts = [startLine, '\r\n', ...linesOf({ ...headers, ...frame }), '\r\n'];
   if (framing === 'chunks') {
     for (const chunk of slices(body, chunkSizes, 2000)) parts.push(`${chunk.length.toString(16)}\r\n`, chunk, '\r\n');
     parts.push('0\r\n', ...linesOf(trailers), '\r\n');
@@ -54,33 +54,33 @@ export class Reader {
   async head() {
     try {
       const [first, second] = (await this.#line()).split(' ');
-      const fields = await this.#fields();
-      return first.startsWith('HTTP/') ? { status: Number(second), fields } : { target: second, fields };
+      const headers = await this.#headers();
+      return first.startsWith('HTTP/') ? { status: Number(second), headers } : { target: second, headers };
     } catch {
       return undefined;
     }
   }
 
   /** What came of the body, and whether its framing calls it whole. A slow reader rests before its first reads. */
-  async body({ status, fields }, isSlow) {
+  async body({ status, headers }, isSlow) {
     const pieces = [];
     this.#pauses = isSlow ? [30, 2, 2, 10, 2, 2] : [];
-    const rest = await this.#readInto(pieces, fields, status !== undefined).then(
+    const rest = await this.#readInto(pieces, headers, status !== undefined).then(
       (trailers) => ({ isWhole: true, trailers }),
       ({ message }) => ({ isWhole: false, fault: message }),
     );
     return { body: Buffer.concat(pieces), ...rest };
   }
 
-  async #readInto(pieces, fields, isResponse) {
-    if (fields['transfer-encoding']) {
+  async #readInto(pieces, headers, isResponse) {
+    if (headers['transfer-encoding']) {
       for (let size = await this.#chunkSize(); size > 0; size = await this.#chunkSize()) {
         await this.#take(size, pieces);
         if ((await this.#line()) !== '') throw new Error('A chunk is longer than it says');
       }
-      return this.#fields();
+      return this.#headers();
     }
-    if (fields['content-length'] || !isResponse) await this.#take(Number(fields['content-length'] ?? 0), pieces);
+    if (headers['content-length'] || !isResponse) await this.#take(Number(headers['content-length'] ?? 0), pieces);
     else await this.#takeAll(pieces);
     return {};
   }
@@ -98,13 +98,13 @@ export class Reader {
     return Number.parseInt(line, 16);
   }
 
-  async #fields() {
-    const fields = {};
+  async #headers() {
+    const headers = {};
     for (let line = await this.#line(); line; line = await this.#line()) {
       const [, name, value] = /^(.*?): (.*)$/.exec(line);
-      fields[name.toLowerCase()] = value;
+      headers[name.toLowerCase()] = value;
     }
-    return fields;
+    return headers;
   }
 
   async #line() {

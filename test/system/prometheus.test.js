@@ -115,7 +115,7 @@ test("each of the dashboard's variables has a value when it is provisioned", () 
   expect(values).toEqual({ datasource: 'default', namespace: '$__all', account: '$__all' });
 });
 
-test("the quota's panels tell workloads apart, and a job that only waits its turn raises no alert", async () => {
+test("the quota's panels tell workloads apart, and a job that only waits in the queue raises no alert", async () => {
   const [simulator, redis] = [await runSimulator({ endless: true }), await runRedis()];
   const shared = { LI_UPSTREAM_URL: simulator.url, LI_REDIS_URL: redis.url, LI_RATE_LIMIT: '10/2s' };
   const [web, idle] = [await spawnSidecar(shared), await spawnSidecar(shared)];

@@ -111,7 +111,7 @@ describe.each([
   });
 });
 
-describe('in a fleet', () => {
+describe('with several replicas', () => {
   test.each([
     ['one Redis', async () => (await redisUnderAcl()).env.LI_REDIS_URL],
     ['a Redis Cluster', async () => (await runCluster()).nodes[0].url],

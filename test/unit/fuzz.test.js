@@ -121,8 +121,8 @@ const PARSERS = [
     ],
     hard: [['Connection: a', '\t', 'b']],
     read(text) {
-      const fields = responseHeaders(messageOf(text), true, API, 'localhost');
-      withCors({ locals: { browser: { reader: 'http://localhost' } } }, 200, fields);
+      const headerList = responseHeaders(messageOf(text), true, API, 'localhost');
+      withCors({ locals: { browser: { reader: 'http://localhost' } } }, 200, headerList);
     },
   },
   {
@@ -308,10 +308,10 @@ const PARSERS = [
 
 describe.each(PARSERS)('$name', ({ read, examples, pieces, hard = [], count = 40 }) => {
   /** Whatever goes wrong, the failure names the shape. */
-  function faultsIn(shapes, judge) {
+  function faultsIn(shapes, faultOf) {
     const faults = shapes.flatMap((shape) => {
       try {
-        const fault = judge(shape);
+        const fault = faultOf(shape);
         return fault ? [{ shape, fault }] : [];
       } catch (error) {
         return [{ shape, fault: `threw ${error.stack?.slice(0, 400)}` }];

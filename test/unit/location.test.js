@@ -56,7 +56,7 @@ test.each([
   expect(relocated('https://api.example', 'http://api.example//a/b', appHost)).toBe('/.//a/b');
 });
 
-describe('other fields', () => {
+describe('other headers', () => {
   const API = 'https://api.example/base';
   function rewritten(name, value, appHost = 'sidecar') {
     const response = { rawHeaders: [name, value.replaceAll('API', API)], headers: {} };
