@@ -78,7 +78,10 @@ test('/status tells the state, without the whole client id', async () => {
 
 test('the admin port forwards nothing', async () => {
   const { api, sidecar } = await proxyTo();
-  for (const path of ['/search', '/%zz']) expect((await sidecar.admin(path)).text).toMatch(/admin port.*LI_LISTEN/);
+  for (const path of ['/search', '/%zz'])
+    await request(sidecar.adminUrl)
+      .get(path)
+      .expect(/admin port.*LI_LISTEN/);
   expect(api.requests).toEqual([]);
 });
 

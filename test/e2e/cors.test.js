@@ -1,4 +1,5 @@
 // What a browser makes of these headers is tested in test/system/web-page.test.js.
+import request from 'supertest';
 import { connect } from '../support/http.js';
 import { accept, proxyTo, proxyToBytes } from '../support/upstreams.js';
 import { until } from '../support/wait.js';
@@ -8,10 +9,9 @@ const KEYED = { LI_ACCESS_KEY: 'key' };
 const FOREIGN = ['https://other.example', 'http://localhost.other.example', 'null', '*', `${PAGE}, ${PAGE}`, ''];
 
 const preflight = (sidecar, Origin, headers) =>
-  sidecar.call('/token', {
-    method: 'OPTIONS',
-    headers: { Origin, 'Access-Control-Request-Method': 'POST', ...headers },
-  });
+  request(sidecar.url)
+    .options('/token')
+    .set({ Origin, 'Access-Control-Request-Method': 'POST', ...headers });
 const corsOf = ({ headers }) =>
   Object.fromEntries(Object.entries(headers).filter(([name]) => name.startsWith('access-control-')));
 const exposed = ({ headers }) => headers['access-control-expose-headers'].split(', ');
@@ -51,7 +51,7 @@ describe.each([
     for (const origin of FOREIGN) {
       const response = await preflight(sidecar, origin, { 'Access-Control-Request-Private-Network': 'true' });
       expect({ origin, status: response.status, cors: corsOf(response) }).toEqual({ origin, status: 403, cors: {} });
-      expect(response.json.detail).toMatch(origin === 'null' ? /local file/ : /LI_ALLOWED_HOSTS/);
+      expect(response.body.detail).toMatch(origin === 'null' ? /local file/ : /LI_ALLOWED_HOSTS/);
     }
     expect(api.requests).toEqual([]);
   });
@@ -76,8 +76,8 @@ test.each([{}, { Origin: PAGE }, { 'Access-Control-Request-Method': 'GET' }])(
   'an OPTIONS with %j is no preflight: it is forwarded, and needs the key',
   async (headers) => {
     const { api, sidecar } = await proxyTo(accept, KEYED);
-    expect((await sidecar.call('/x', { method: 'OPTIONS', headers })).status).toBe(401);
-    await sidecar.call('/x', { method: 'OPTIONS', headers: { ...headers, Authorization: 'Bearer key' } });
+    await request(sidecar.url).options('/x').set(headers).expect(401);
+    await request(sidecar.url).options('/x').set(headers).auth('key', { type: 'bearer' }).expect(200);
     expect(api.requests.map(({ method }) => method)).toEqual(['OPTIONS']);
   },
 );
@@ -100,9 +100,13 @@ test('an overloaded sidecar still passes the preflight, so that the page can rea
   const { api, sidecar } = await proxyTo(() => {}, {}, { limits: { requestsInFlight: 1 } });
   const held = connect(sidecar.url, 'GET / HTTP/1.1\r\nHost: localhost\r\n\r\n');
   await until(() => api.requests.length === 1);
-  expect((await preflight(sidecar, PAGE)).status).toBe(204);
-  const response = await sidecar.call('/search', { headers: { Origin: PAGE } });
-  expect(response).toMatchObject({ json: { code: 'overloaded' }, headers: { 'access-control-allow-origin': PAGE } });
+  await preflight(sidecar, PAGE).expect(204);
+  const response = await request(sidecar.url)
+    .get('/search')
+    .set('Origin', PAGE)
+    .expect(503)
+    .expect('Access-Control-Allow-Origin', PAGE);
+  expect(response.body.code).toBe('overloaded');
   expect(exposed(response)).toEqual(expect.arrayContaining(['Retry-After', 'Proxy-Status']));
   held.socket.destroy();
 });
@@ -110,19 +114,18 @@ test('an overloaded sidecar still passes the preflight, so that the page can rea
 describe("the API's own CORS headers", () => {
   test("give way to the sidecar's for an allowed page", async () => {
     const { sidecar } = await proxyTo(openToAll);
-    const response = await sidecar.call('/search', { headers: { Origin: PAGE } });
+    const response = await request(sidecar.url).get('/search').set('Origin', PAGE).expect('Vary', 'Origin, Accept');
     expect(corsOf(response)).toEqual({
       'access-control-allow-origin': PAGE,
       'access-control-expose-headers': 'X-Remaining, Vary, Date, Transfer-Encoding',
     });
-    expect(response.headers.vary).toBe('Origin, Accept');
   });
 
   test.each([...FOREIGN.map((Origin) => ({ Origin })), { 'Sec-Fetch-Site': 'none' }])(
     'are dropped for %j, though the key gets the request through',
     async (headers) => {
       const { sidecar } = await proxyTo(openToAll, KEYED);
-      const response = await sidecar.call('/search', { headers: { ...headers, Authorization: 'Bearer key' } });
+      const response = await request(sidecar.url).get('/search').set(headers).auth('key', { type: 'bearer' });
       expect({ text: response.text, vary: response.headers.vary, cors: corsOf(response) }).toEqual({
         text: 'ok',
         vary: 'Origin, Accept',
@@ -133,8 +136,7 @@ describe("the API's own CORS headers", () => {
 
   test('reach an app that is no browser untouched', async () => {
     const { sidecar } = await proxyTo(openToAll);
-    const { headers } = await sidecar.call('/search');
-    expect(headers).toMatchObject({ 'access-control-allow-origin': '*', vary: 'Accept' });
+    await request(sidecar.url).get('/search').expect('Access-Control-Allow-Origin', '*').expect('Vary', 'Accept');
   });
 });
 
@@ -143,8 +145,8 @@ test("a page gets the API's other headers byte for byte, with their order and re
     'Set-Cookie: a=1\r\nx-ODD: 1\r\nSet-Cookie: b=2\r\nx-ODD: 2\r\nDate: today\r\n' +
     'Content-Disposition: attachment; filename="\xe9\xc3\xa9.pdf"\r\nContent-Length: 2\r\n';
   const sidecar = await proxyToBytes((socket) => socket.end(`HTTP/1.1 200 Fine\r\n${head}\r\nok`, 'latin1'));
-  const request = `GET / HTTP/1.1\r\nHost: localhost\r\nOrigin: ${PAGE}\r\nConnection: close\r\n\r\n`;
-  expect(await connect(sidecar.url, request).closed).toBe(
+  const bytes = `GET / HTTP/1.1\r\nHost: localhost\r\nOrigin: ${PAGE}\r\nConnection: close\r\n\r\n`;
+  expect(await connect(sidecar.url, bytes).closed).toBe(
     `HTTP/1.1 200 Fine\r\nVary: Origin\r\nAccess-Control-Allow-Origin: ${PAGE}\r\n` +
       'Access-Control-Expose-Headers: x-ODD, Date, Content-Disposition, Content-Length\r\n' +
       `${head}Connection: close\r\n\r\nok`,
@@ -154,8 +156,10 @@ test("a page gets the API's other headers byte for byte, with their order and re
 test('at a listed name every response varies by origin, since a cache may hand it to a page', async () => {
   const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'li.office' });
   for (const page of [{}, { Origin: PAGE }]) {
-    const { headers } = await sidecar.call('/search', { headers: { Host: 'li.office:8642', ...page } });
-    expect(headers.vary).toBe('Origin');
+    await request(sidecar.url)
+      .get('/search')
+      .set({ Host: 'li.office:8642', ...page })
+      .expect('Vary', 'Origin');
   }
 });
 
@@ -165,11 +169,10 @@ test.each([
   ['chrome-extension://abcdefgh', 'abcdefgh'],
 ])('the app at %s is told to list its name, and %s lets it in', async (Origin, name) => {
   const refused = await preflight((await proxyTo()).sidecar, Origin);
-  expect(refused.json.detail).toMatch(/LI_ALLOWED_HOSTS.*the name after the slashes, even if it is localhost/);
+  expect(refused.body.detail).toMatch(/LI_ALLOWED_HOSTS.*the name after the slashes, even if it is localhost/);
   const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: name });
-  expect((await preflight(sidecar, Origin)).status).toBe(204);
-  const response = await sidecar.call('/search', { headers: { Origin } });
-  expect(response).toMatchObject({ status: 200, headers: { 'access-control-allow-origin': Origin } });
+  await preflight(sidecar, Origin).expect(204);
+  await request(sidecar.url).get('/search').set({ Origin }).expect(200).expect('Access-Control-Allow-Origin', Origin);
 });
 
 test.each([

@@ -25,8 +25,9 @@ describe('without a key', () => {
     { Origin: 'tauri://localhost' },
   ])('%j gets 403, on /token too', async (headers) => {
     const { api, sidecar } = await proxyTo();
-    expect((await sidecar.call('/search', { headers })).json).toMatchObject({ status: 403, code: 'access_denied' });
-    expect((await sidecar.call('/token', { method: 'POST', headers })).status).toBe(403);
+    const { body } = await request(sidecar.url).get('/search').set(headers).expect(403);
+    expect(body).toMatchObject({ status: 403, code: 'access_denied' });
+    await request(sidecar.url).post('/token').set(headers).expect(403);
     expect(api.requests).toEqual([]);
   });
 
@@ -42,21 +43,21 @@ describe('without a key', () => {
     { Referer: 'https://a-program.example/' },
   ])('%j is served', async (headers) => {
     const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'LI-proxy' });
-    expect((await sidecar.call('/search', { headers })).status).toBe(200);
+    await request(sidecar.url).get('/search').set(headers).expect(200);
   });
 
   test.each(['https://other.example/', 'http://li-proxy@other.example/', 'android-app://other.example'])(
     'at a listed name, the Referer %s gets 403',
     async (Referer) => {
       const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'li-proxy' });
-      const { json } = await sidecar.call('/search', { headers: { Host: 'li-proxy', Referer } });
-      expect(json).toMatchObject({ status: 403, detail: expect.stringMatching(/Referer/) });
+      const { body } = await request(sidecar.url).get('/search').set({ Host: 'li-proxy', Referer }).expect(403);
+      expect(body).toMatchObject({ status: 403, detail: expect.stringMatching(/Referer/) });
     },
   );
 
   test.each(['not-li-proxy', 'a.li-proxy', 'li-proxy.example'])('an allowed host does not let in %s', async (Host) => {
     const { sidecar } = await proxyTo(accept, { LI_ALLOWED_HOSTS: 'li-proxy' });
-    expect((await sidecar.call('/search', { headers: { Host } })).status).toBe(403);
+    await request(sidecar.url).get('/search').set({ Host }).expect(403);
   });
 });
 
@@ -161,10 +162,13 @@ describe('with a key', () => {
     '%j gets 401',
     async (Authorization) => {
       const { api, sidecar } = await withKey();
-      const response = await sidecar.call('/token', { headers: { Authorization, Host: 'localhost' } });
-      expect(response).toMatchObject({ status: 401, json: { code: 'access_denied' } });
-      expect((await sidecar.call('/token/x', { method: 'POST', headers: { Authorization } })).status).toBe(401);
-      expect(response.headers['www-authenticate']).toMatch(/^Bearer/);
+      const { body } = await request(sidecar.url)
+        .get('/token')
+        .set({ Authorization, Host: 'localhost' })
+        .expect(401)
+        .expect('WWW-Authenticate', /^Bearer/);
+      expect(body.code).toBe('access_denied');
+      await request(sidecar.url).post('/token/x').set({ Authorization }).expect(401);
       expect(api.requests).toEqual([]);
     },
   );

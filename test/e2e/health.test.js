@@ -1,5 +1,6 @@
 // Makes each thing that /status and the gauges describe fail, and sees that they say so.
 import { writeFileSync } from 'node:fs';
+import request from 'supertest';
 import { tempFile } from '../support/files.js';
 import { call, connect, open } from '../support/http.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
@@ -8,7 +9,7 @@ import { gate, times, until } from '../support/wait.js';
 
 const NO_RETRIES = { LI_RETRY_TIMEOUT: '0' };
 const answering = (status) => (_req, res) => sendJson(res, status, {});
-const statusOf = async (sidecar) => (await sidecar.admin('/status')).json;
+const statusOf = async (sidecar) => (await request(sidecar.adminUrl).get('/status').expect(200)).body;
 const failing = (sidecar) => until(() => sidecar.metric('api_failing'));
 const accountOf = async (sidecar) => (await statusOf(sidecar)).accounts[0];
 const ageOf = (moment, { time }) => (Date.parse(time) - Date.parse(moment)) / 1000;
@@ -178,7 +179,7 @@ describe('the API', () => {
       health: 'degraded',
       summary: expect.stringContaining('every token for subsite B'),
     });
-    expect((await sidecar.admin('/readyz')).status).toBe(200);
+    await request(sidecar.adminUrl).get('/readyz').expect(200);
   });
 
   test('is told as out of reach when no connection can be made', async () => {
@@ -450,7 +451,7 @@ describe('the sidecar', () => {
     await until(() => api.requests.length);
     const stopped = sidecar.stop();
     expect(await statusOf(sidecar)).toMatchObject({ health: 'stopping', summary: expect.stringContaining('to stop') });
-    expect((await sidecar.admin('/readyz')).status).toBe(503);
+    await request(sidecar.adminUrl).get('/readyz').expect(503);
     release.open();
     await Promise.all([response, stopped]);
   });

@@ -1,3 +1,4 @@
+import request from 'supertest';
 import { tempFile } from '../support/files.js';
 import { call } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
@@ -21,8 +22,8 @@ test('each subsite has its own token, picked by the header in any letter case', 
 
 test('any other subsite is refused, naming the setting, with no call to the vendor', async () => {
   const { api, sidecar } = await proxyTo();
-  const { json } = await sidecar.call('/x', { headers: { 'X-SubSiteCode': 'constructor' } });
-  expect(json).toMatchObject({ status: 400, code: 'unknown_subsite', detail: expect.stringContaining('LI_SUBSITE') });
+  const { body } = await request(sidecar.url).get('/x').set('X-SubSiteCode', 'constructor').expect(400);
+  expect(body).toMatchObject({ status: 400, code: 'unknown_subsite', detail: expect.stringContaining('LI_SUBSITE') });
   expect({ tokenCalls: api.tokenCalls.length, apiCalls: api.requests.length }).toEqual({ tokenCalls: 1, apiCalls: 0 });
 });
 
@@ -30,8 +31,9 @@ test('a subsite that is refused does not take the default one down', async () =>
   const onToken = (res, { headers }, api) =>
     headers['x-subsitecode'] === 'LI' ? api.grant(res) : sendJson(res, 400, { error: 'no' });
   const sidecar = await runSidecar(await scriptedApi(accept, { onToken }), { LI_SUBSITE: 'LI,BAD' });
-  expect((await sidecar.call('/x')).status).toBe(200);
-  expect((await sidecar.call('/x', { headers: { 'X-SubSiteCode': 'bad' } })).json.code).toBe('credentials_rejected');
+  await request(sidecar.url).get('/x').expect(200);
+  const { body } = await request(sidecar.url).get('/x').set('X-SubSiteCode', 'bad').expect(503);
+  expect(body.code).toBe('credentials_rejected');
   expect((await sidecar.admin('/status')).json.health).toBe('degraded');
 });
 
@@ -54,7 +56,9 @@ test("an account has its own port, credentials and label, and another's failure 
   });
   expect(await sidecar.metric('requests_total', { account: 'good', code: 200 })).toBe(1);
   expect(await sidecar.metric('errors_total', { account: 'good' })).toBe(0);
-  expect(await sidecar.admin('/readyz')).toMatchObject({ status: 503, text: expect.stringContaining('Account bad') });
+  await request(sidecar.adminUrl)
+    .get('/readyz')
+    .expect(503, /Account bad/);
 });
 
 test("an account that is over its rate limit, or overloaded, leaves another's alone", async () => {

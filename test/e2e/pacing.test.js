@@ -1,3 +1,4 @@
+import request from 'supertest';
 import { connect } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
 import { busiestPeriod, READ_LAG } from '../support/traffic.js';
@@ -40,7 +41,7 @@ test('a request that waits out an outage gets its permit before newer ones use u
 test('a retry waits a moment past its window for a permit', async () => {
   const response = (req, res) => (api.requests.length === 1 ? res.writeHead(503).end() : accept(req, res));
   const { api, sidecar } = await proxyTo(response, { LI_RATE_LIMIT: '1/s', LI_RETRY_TIMEOUT: '800ms' });
-  expect((await sidecar.call('/x')).status).toBe(200);
+  await request(sidecar.url).get('/x').expect(200);
 });
 
 test('the end of an outage does not cut short a pause that the API asked for', async () => {
@@ -87,7 +88,7 @@ test('a caller that hangs up frees its place', async () => {
 
 test('a request that fails still gives its slot back', async () => {
   const { sidecar } = await proxyTo((_req, res) => res.destroy(), { LI_RATE_LIMIT: '1/100ms', LI_QUEUE_TIMEOUT: '2s' });
-  for (let round = 0; round < 3; round++) expect((await sidecar.call('/x', { method: 'POST' })).status).toBe(502);
+  for (let round = 0; round < 3; round++) await request(sidecar.url).post('/x').expect(502);
 });
 
 test.each([
@@ -188,7 +189,7 @@ test('a long pause is told as the API asking for it, with its end, and is not bl
 test('a Retry-After that holds the Unix time of two seconds ahead pauses for that long', async () => {
   const inTwoSeconds = () => ({ 'Retry-After': Math.floor(Date.now() / 1000) + 2 });
   const { api, sidecar } = await proxyTo(throttleOnce(inTwoSeconds), ROOMY);
-  expect((await sidecar.call('/x')).status).toBe(200);
+  await request(sidecar.url).get('/x').expect(200);
   expect(api.requests[1].at - api.requests[0].at).toBeGreaterThanOrEqual(1000);
 });
 

@@ -1,14 +1,22 @@
 import { join } from 'node:path';
+import request from 'supertest';
 import { tempFile, tempFolder } from '../support/files.js';
-import { call, connect } from '../support/http.js';
+import { connect } from '../support/http.js';
 import { accept, proxyTo } from '../support/upstreams.js';
 
 const READ_ONLY = { LI_READ_ONLY: 'true' };
-const REFUSED = { status: 405, headers: { allow: 'GET, HEAD, OPTIONS' }, json: { code: 'method_not_allowed' } };
+
+function isRefused({ status, headers, body }) {
+  expect({ status, allow: headers.allow, code: body.code }).toEqual({
+    status: 405,
+    allow: 'GET, HEAD, OPTIONS',
+    code: 'method_not_allowed',
+  });
+}
 
 test.each(['GET', 'HEAD', 'OPTIONS'])('%s is forwarded', async (method) => {
   const { api, sidecar } = await proxyTo(accept, READ_ONLY);
-  expect((await sidecar.call('/dossiers/1', { method })).status).toBe(200);
+  await request(sidecar.url)[method.toLowerCase()]('/dossiers/1').expect(200);
   expect(api.requests.map((req) => req.method)).toEqual([method]);
 });
 
@@ -16,7 +24,7 @@ test.each(['POST', 'PUT', 'PATCH', 'DELETE', 'PROPFIND', 'TRACE'])(
   '%s gets 405, with what would do',
   async (method) => {
     const { api, sidecar } = await proxyTo(accept, READ_ONLY);
-    expect(await sidecar.call('/dossiers/1', { method })).toMatchObject(REFUSED);
+    await request(sidecar.url)[method.toLowerCase()]('/dossiers/1').expect(isRefused);
     expect(api.requests).toEqual([]);
   },
 );
@@ -25,7 +33,7 @@ test.each(['X-HTTP-Method-Override', 'x-http-method', 'X-Method-Override', 'X_HT
   'a GET with %s gets 405',
   async (name) => {
     const { api, sidecar } = await proxyTo(accept, READ_ONLY);
-    expect(await sidecar.call('/dossiers/1', { headers: { [name]: 'DELETE' } })).toMatchObject(REFUSED);
+    await request(sidecar.url).get('/dossiers/1').set(name, 'DELETE').expect(isRefused);
     expect(api.requests).toEqual([]);
   },
 );
@@ -39,30 +47,34 @@ test('CONNECT hears of the same methods', async () => {
 
 test('a login is still answered, and its route allows POST', async () => {
   const { api, sidecar } = await proxyTo(accept, READ_ONLY);
-  expect((await sidecar.call('/token', { method: 'POST' })).json).toMatchObject({ token_type: 'Bearer' });
-  expect((await sidecar.call('/token', { method: 'DELETE' })).headers.allow).toBe('GET, HEAD, OPTIONS, POST');
+  const { body } = await request(sidecar.url).post('/token').expect(200);
+  expect(body).toMatchObject({ token_type: 'Bearer' });
+  await request(sidecar.url).delete('/token').expect(405).expect('Allow', 'GET, HEAD, OPTIONS, POST');
   expect(api.requests).toEqual([]);
 });
 
 test('a caller without the key hears of the key first', async () => {
   const { sidecar } = await proxyTo(accept, { ...READ_ONLY, LI_ACCESS_KEY: 'key' });
-  expect((await sidecar.call('/dossiers/1', { method: 'DELETE' })).status).toBe(401);
-  const headers = { Authorization: 'Bearer key' };
-  expect(await sidecar.call('/dossiers/1', { method: 'DELETE', headers })).toMatchObject(REFUSED);
+  await request(sidecar.url).delete('/dossiers/1').expect(401);
+  await request(sidecar.url).delete('/dossiers/1').auth('key', { type: 'bearer' }).expect(isRefused);
 });
 
 test("a page's preflight passes, so that the page can read why its request is refused", async () => {
   const { api, sidecar } = await proxyTo(accept, READ_ONLY);
   const Origin = 'http://localhost:3000';
   const asking = { Origin, 'Access-Control-Request-Method': 'DELETE' };
-  expect(await sidecar.call('/dossiers/1', { method: 'OPTIONS', headers: asking })).toMatchObject({
-    status: 204,
-    headers: { 'access-control-allow-methods': 'DELETE' },
-  });
-  const { json, headers } = await sidecar.call('/dossiers/1', { method: 'DELETE', headers: { Origin } });
-  expect(json.detail).toContain('LI_READ_ONLY');
-  expect(headers['access-control-allow-origin']).toBe(Origin);
-  expect(headers['access-control-expose-headers']).toContain('Allow');
+  await request(sidecar.url)
+    .options('/dossiers/1')
+    .set(asking)
+    .expect(204)
+    .expect('Access-Control-Allow-Methods', 'DELETE');
+  const { body } = await request(sidecar.url)
+    .delete('/dossiers/1')
+    .set({ Origin })
+    .expect(405)
+    .expect('Access-Control-Allow-Origin', Origin)
+    .expect('Access-Control-Expose-Headers', /Allow/);
+  expect(body.detail).toContain('LI_READ_ONLY');
   expect(api.requests).toEqual([]);
 });
 
@@ -73,9 +85,9 @@ test('each account decides for itself', async () => {
   ];
   const LI_CONFIG = tempFile('li.json', JSON.stringify({ readOnly: true, accounts }));
   const [crawler, editor] = (await proxyTo(accept, { LI_CONFIG })).sidecar.urls;
-  expect(await call(`${crawler}/dossiers/1`, { method: 'DELETE' })).toMatchObject(REFUSED);
-  expect((await call(`${editor}/dossiers/1`, { method: 'DELETE' })).status).toBe(200);
-  expect((await call(editor, { method: 'TRACE' })).headers.allow).toBe('GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS');
+  await request(crawler).delete('/dossiers/1').expect(isRefused);
+  await request(editor).delete('/dossiers/1').expect(200);
+  await request(editor).trace('/').expect(405).expect('Allow', 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS');
 });
 
 test('a token file draws a warning, since its reader goes around the sidecar', async () => {
@@ -85,6 +97,9 @@ test('a token file draws a warning, since its reader goes around the sidecar', a
 
 test('the status and its page say so', async () => {
   const { sidecar } = await proxyTo(accept, READ_ONLY);
-  expect((await sidecar.admin('/status')).json.accounts[0]).toMatchObject({ readOnly: true });
-  expect((await sidecar.admin('/')).text).toContain(', read-only</p>');
+  const { body } = await request(sidecar.adminUrl).get('/status').expect(200);
+  expect(body.accounts[0]).toMatchObject({ readOnly: true });
+  await request(sidecar.adminUrl)
+    .get('/')
+    .expect(200, /, read-only<\/p>/);
 });

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import net from 'node:net';
 import { PassThrough } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
+import request from 'supertest';
 import { certificate } from '../support/certificate.js';
 import { connect, open, serve } from '../support/http.js';
 import { launch } from '../support/processes.js';
@@ -34,7 +35,7 @@ test('revocations in quick succession are each recovered from', async () => {
   const sidecar = await runSidecar(simulator);
   for (let round = 0; round < 4; round++) {
     simulator.tokens.revoke();
-    expect((await sidecar.call('/search')).status).toBe(200);
+    await request(sidecar.url).get('/search').expect(200);
   }
 });
 
@@ -146,7 +147,7 @@ test('a path that always answers 401 is passed on, with one more token call, and
   const { api, sidecar } = await proxyTo((req, res) => (req.url === '/closed' ? refuse(res) : accept(req, res)));
   for (let round = 0; round < 200; round++) {
     expect(await sidecar.call('/closed')).toMatchObject({ status: 401, text: 'refused' });
-    if (round % 20 === 0) expect((await sidecar.call('/open')).status).toBe(200);
+    if (round % 20 === 0) await request(sidecar.url).get('/open').expect(200);
   }
   expect(api.tokenCalls).toHaveLength(2);
 });
@@ -166,7 +167,7 @@ test('without a new token the first 401 is passed on whole, and the old token se
   const { status, text } = await sidecar.call('/closed');
   expect(status).toBe(401);
   expect(Buffer.from(text)).toHaveBytes(Buffer.from(page));
-  expect((await sidecar.call('/open')).status).toBe(200);
+  await request(sidecar.url).get('/open').expect(200);
   expect(api.requests.filter((req) => !isOld(req))).toEqual([]);
 });
 
@@ -237,7 +238,7 @@ test('a first 401 that has broken off when it is to be passed on gives 502', asy
     api.requests[0].socket.destroy();
     sendJson(await sleep(100, res), 500, {});
   };
-  expect((await sidecar.call('/x')).status).toBe(502);
+  await request(sidecar.url).get('/x').expect(502);
 });
 
 test('the connection that brought a 401 is used again', async () => {
@@ -249,15 +250,13 @@ test('the connection that brought a 401 is used again', async () => {
 
 test('a request may be replayed for a stale connection and then for a 401, but once for each', async () => {
   const { api, sidecar } = await proxyTo((_req, res) => (api.requests.length === 1 ? res.destroy() : refuse(res)));
-  expect({
-    status: (await sidecar.call('/x')).status,
-    sends: api.requests.filter(({ url }) => url === '/x').length,
-  }).toEqual({ status: 401, sends: 3 });
+  await request(sidecar.url).get('/x').expect(401);
+  expect(api.requests.filter(({ url }) => url === '/x')).toHaveLength(3);
 });
 
 test('a 403 is not replayed', async () => {
   const { api, sidecar } = await proxyTo((_req, res) => res.writeHead(403).end());
-  expect((await sidecar.call('/x')).status).toBe(403);
+  await request(sidecar.url).get('/x').expect(403);
   expect({ apiCalls: api.requests.length, tokenCalls: api.tokenCalls.length }).toEqual({ apiCalls: 1, tokenCalls: 1 });
 });
 
@@ -305,21 +304,15 @@ describe('when the API closes an idle connection just as it is reused', () => {
   test('that happens once for a request, also with a 401 in between', async () => {
     const { api, sidecar } = await withStaleConnections();
     api.onRequest = (_req, res) => (api.requests.length === 2 ? refuse(res) : res.destroy());
-    expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
-      status: 502,
-      apiCalls: 3,
-    });
+    await request(sidecar.url).get('/x').expect(502);
+    expect(api.requests).toHaveLength(3);
   });
 
   test('a reset on a fresh connection is not tried again', async () => {
     const { api, sidecar } = await proxyTo((_req, res) => res.destroy());
-    expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
-      status: 502,
-      apiCalls: 2,
-    });
-    expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
-      status: 502,
-      apiCalls: 3,
-    });
+    await request(sidecar.url).get('/x').expect(502);
+    expect(api.requests).toHaveLength(2);
+    await request(sidecar.url).get('/x').expect(502);
+    expect(api.requests).toHaveLength(3);
   });
 });

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { PassThrough } from 'node:stream';
 import { text } from 'node:stream/consumers';
+import request from 'supertest';
 import { certificate } from '../support/certificate.js';
 import { connect, freePort, open } from '../support/http.js';
 import { runSidecar } from '../support/sidecar.js';
@@ -58,10 +59,8 @@ test.each([
 test.each([408, 520, 522, 524])('a GET that gets %d once is served, and a POST is not sent again', async (code) => {
   const { api, sidecar } = await proxyTo(inOrder(accept, status(code), accept, status(code)));
   await sidecar.call('/warm');
-  expect({
-    get: (await sidecar.call('/x')).status,
-    post: (await sidecar.call('/x', { method: 'POST' })).status,
-  }).toEqual({ get: 200, post: code });
+  await request(sidecar.url).get('/x').expect(200);
+  await request(sidecar.url).post('/x').expect(code);
   expect(api.requests).toHaveLength(4);
   if (code === 408) expect(api.requests[2].socket).not.toBe(api.requests[1].socket);
 });
@@ -98,7 +97,8 @@ describe('an API that dies after its head', () => {
 
   test('every time gives 502', async () => {
     const { sidecar } = await proxyTo(dies({}, 'resetAndDestroy'), SHORT);
-    expect((await sidecar.call('/x')).json.code).toBe('upstream_unreachable');
+    const { body } = await request(sidecar.url).get('/x').expect(502);
+    expect(body.code).toBe('upstream_unreachable');
   });
 
   test.each([0, 50])('is not a stream that is slow to begin, whose head the app gets (%d ms)', async (delay) => {
@@ -116,7 +116,7 @@ describe('an API that dies after its head', () => {
 
 test('a 429 is sent again no sooner than its Retry-After', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(429, { 'Retry-After': '1' })));
-  expect((await sidecar.call('/x')).status).toBe(200);
+  await request(sidecar.url).get('/x').expect(200);
   expect(api.requests[1].at - api.requests[0].at).toBeGreaterThanOrEqual(1000);
 });
 
@@ -144,18 +144,14 @@ test('a body too large to keep is not sent again', async () => {
 test('a certificate that does not verify is not tried again', async () => {
   const api = await scriptedApi(accept, { tls: await certificate() });
   const sidecar = await runSidecar(api, { LI_TOKEN_URL: `${(await scriptedApi()).url}/token` });
-  expect({ status: (await sidecar.call('/x')).status, retries: await sidecar.metric('retries_total') }).toEqual({
-    status: 502,
-    retries: 0,
-  });
+  await request(sidecar.url).get('/x').expect(502);
+  expect(await sidecar.metric('retries_total')).toBe(0);
 });
 
 test('with LI_RETRY_TIMEOUT=0 nothing is retried', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(503)), { LI_RETRY_TIMEOUT: '0' });
-  expect({ status: (await sidecar.call('/x')).status, apiCalls: api.requests.length }).toEqual({
-    status: 503,
-    apiCalls: 1,
-  });
+  await request(sidecar.url).get('/x').expect(503);
+  expect(api.requests).toHaveLength(1);
 });
 
 describe('when a request gives up', () => {
@@ -217,10 +213,8 @@ describe('when a request gives up', () => {
     });
     const next = inOrder(accept, status(503));
     api.onRequest = (req, res) => (req.url === '/search' ? next : accept)(req, res);
-    expect({ first: (await sidecar.call('/search')).status, second: (await sidecar.call('/search')).status }).toEqual({
-      first: 200,
-      second: 200,
-    });
+    await request(sidecar.url).get('/search').expect(200);
+    await request(sidecar.url).get('/search').expect(200);
     expect(sidecar.lines('calls to the API are failing')).toMatchObject([{ cause: 'The API answers 503.' }]);
   });
 });
@@ -258,7 +252,7 @@ test('a request in its window counts as in flight at shutdown', async () => {
 
 test('under pacing each retry takes a permit', async () => {
   const { api, sidecar } = await proxyTo(inOrder(status(503)), { LI_RATE_LIMIT: '1/700ms' });
-  expect((await sidecar.call('/x')).status).toBe(200);
+  await request(sidecar.url).get('/x').expect(200);
   expect(api.requests[1].at - api.requests[0].at).toBeGreaterThanOrEqual(700);
 });
 
@@ -268,7 +262,7 @@ describe('without a token', () => {
       onToken: (res) => (api.tokenCalls.length === 1 ? sendJson(res, 500, {}) : api.grant(res)),
     });
     const sidecar = await runSidecar(api, {}, { ready: false });
-    expect((await sidecar.call('/x', { method: 'POST' })).status).toBe(200);
+    await request(sidecar.url).post('/x').expect(200);
     expect(await sidecar.metric('token_lookups_total', { result: 'waited' })).toBe(1);
   });
 
@@ -316,11 +310,11 @@ describe('a refused token', () => {
     const forbidden = ['a', 'b', 'c', 'd'];
     const simulator = await runSimulator({ forbidden });
     const sidecar = await runSidecar(simulator, { LI_SUBSITE: 'LI,ACME' });
-    for (const id of forbidden) expect((await sidecar.call(`/documents/${id}`)).status).toBe(401);
+    for (const id of forbidden) await request(sidecar.url).get(`/documents/${id}`).expect(401);
     expect(simulator.counts.tokenCalls).toBe(3);
     simulator.tokens.revoke();
-    expect((await sidecar.call('/documents/1001', { headers: { 'X-SubSiteCode': 'ACME' } })).status).toBe(200);
-    expect((await sidecar.call('/search')).status).toBe(200);
+    await request(sidecar.url).get('/documents/1001').set({ 'X-SubSiteCode': 'ACME' }).expect(200);
+    await request(sidecar.url).get('/search').expect(200);
   });
 
   test('a replay does not depend on the window', async () => {

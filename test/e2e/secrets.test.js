@@ -1,5 +1,6 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import request from 'supertest';
 import { secretVolume, tempFolder } from '../support/files.js';
 import { connect } from '../support/http.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
@@ -39,7 +40,7 @@ describe('rotation', () => {
     expect(simulator.counts.tokenCalls).toBe(1);
     volume.update({ secret: 'wrong' });
     await sidecar.logged('credentials rejected');
-    expect((await sidecar.call('/search')).status).toBe(200);
+    await request(sidecar.url).get('/search').expect(200);
     expect(await sidecar.metric('credentials_rejected')).toBe(1);
   });
 
@@ -132,7 +133,7 @@ describe('a client id that changes to another account', () => {
     const { api, sidecar, change } = await annThenBob();
     await change({ secret: 'second' });
     api.onRequest = ({ headers }, res) => res.writeHead(headers.authorization.endsWith('-1') ? 200 : 401).end();
-    expect((await sidecar.call('/search')).status).toBe(200);
+    await request(sidecar.url).get('/search').expect(200);
   });
 });
 
@@ -189,7 +190,7 @@ describe('the token file', () => {
     const { sidecar } = await proxyTo(accept, { LI_TOKEN_FILE: join(folder, 'token') }, { clock });
     rmSync(folder, { recursive: true });
     clock.skip(3_600_000);
-    expect((await sidecar.call('/x')).status).toBe(200);
+    await request(sidecar.url).get('/x').expect(200);
     expect(await sidecar.logged('LI_TOKEN_FILE')).toMatchObject({ level: 'error', code: 'ENOENT' });
   });
 });
@@ -288,7 +289,7 @@ test('a secret file that turns unusable gives a finding and a metric, until it i
   expect(await isUnusable()).toBe(0);
   volume.update({ secret: '<no value>' });
   await until(isUnusable);
-  expect((await sidecar.call('/search')).status).toBe(200);
+  await request(sidecar.url).get('/search').expect(200);
   expect((await sidecar.admin('/status')).json).toMatchObject({
     health: 'degraded',
     appAffected: false,

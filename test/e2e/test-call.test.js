@@ -1,4 +1,5 @@
 // The test call on real sockets. unit/retries.test.js has the cases that take long, on a fake clock.
+import request from 'supertest';
 import { systemClock } from '../../src/util/clock.ts';
 import { afterwards } from '../support/cleanup.js';
 import { call } from '../support/http.js';
@@ -64,7 +65,7 @@ test('an account without closed documents makes none, also when its token is rev
 
 test('a first request is served although each new token is refused for 1.5 s', async () => {
   const sidecar = await runSidecar(await runSimulator({ tokenLag: 1.5 }));
-  expect((await sidecar.call('/documents/1001')).status).toBe(200);
+  await request(sidecar.url).get('/documents/1001').expect(200);
 });
 
 test("it is a GET under the base path, with the subsite's token and nothing of the app's", async () => {
@@ -197,7 +198,7 @@ test('a closed document is sent three times at most while other documents always
   const traffic = setInterval(() => sidecar.call(count++ % 10 < 3 ? '/broken' : '/open').catch(() => {}), 10);
   afterwards(() => clearInterval(traffic));
   await until(() => count > 30);
-  expect((await sidecar.call('/closed')).status).toBe(401);
+  await request(sidecar.url).get('/closed').expect(401);
   expect({ sends: api.requests.filter(({ url }) => url === '/closed').length }).toHaveAtMost('sends', 3);
 });
 

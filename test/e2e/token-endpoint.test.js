@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream';
+import request from 'supertest';
 import { freePort } from '../support/http.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
 import { runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
@@ -53,7 +54,7 @@ test.each([
   [undefined, 300],
 ])('expires_in %j gives a life of %d s, from one call', async (expires_in, seconds) => {
   const { api, sidecar } = await withTokenResponse(granting({ expires_in }));
-  expect((await sidecar.call('/search')).status).toBe(200);
+  await request(sidecar.url).get('/search').expect(200);
   const { issuedAt, expiresAt, nextCallAt } = await tokenStatus(sidecar);
   expect((Date.parse(expiresAt) - Date.parse(issuedAt)) / 1000).toBeCloseTo(seconds, 1);
   expect(Date.parse(nextCallAt) - Date.parse(issuedAt)).toBeGreaterThan(seconds * 399);
@@ -76,7 +77,8 @@ test("a token's life counts from when it was asked for", async () => {
     api.grant(res, { expires_in: 3 });
   };
   const { api, sidecar } = await withTokenResponse(slow, {}, { clock });
-  expect((await sidecar.call('/search')).json.detail).toMatch(/longer than the life/);
+  const { body } = await request(sidecar.url).get('/search').expect(503);
+  expect(body.detail).toMatch(/longer than the life/);
   expect(api.requests).toEqual([]);
 });
 
@@ -116,7 +118,8 @@ test('a response of 100 MB is not read to its end', async () => {
   let sent = 0;
   const source = new Readable({ read: () => source.push(++sent > 1600 ? null : Buffer.alloc(65_536, ' ')) });
   const { api, sidecar } = await withTokenResponse((res) => source.pipe(res));
-  expect((await sidecar.call('/search')).json.detail).toMatch(/more than 1 MiB/);
+  const { body } = await request(sidecar.url).get('/search').expect(503);
+  expect(body.detail).toMatch(/more than 1 MiB/);
   await until(() => api.tokenCalls[0].socket.destroyed);
   expect(sent).toBeLessThan(800);
 });
@@ -129,23 +132,25 @@ test('a bad response at renewal leaves the old token in use', async () => {
   );
   api.onToken = (res) => res.end('{}');
   await sidecar.logged('token call failed');
-  expect((await sidecar.call('/search')).status).toBe(200);
+  await request(sidecar.url).get('/search').expect(200);
   expect((await sidecar.admin('/status')).json.health).toBe('degraded');
 });
 
 test.each([400, 401])('%d with an OAuth error means rejected credentials', async (status) => {
   const { sidecar } = await withTokenResponse((res) => sendJson(res, status, { error: 'invalid_client' }));
-  expect((await sidecar.call('/search')).json.code).toBe('credentials_rejected');
+  const { body } = await request(sidecar.url).get('/search').expect(503);
+  expect(body.code).toBe('credentials_rejected');
 });
 
 test('a refused scope points at LI_TOKEN_PARAMS', async () => {
   const { sidecar } = await withTokenResponse((res) => sendJson(res, 400, { error: 'invalid_scope' }));
-  expect((await sidecar.call('/search')).json.detail).toMatch(/invalid_scope.*LI_TOKEN_PARAMS/);
+  const { body } = await request(sidecar.url).get('/search').expect(503);
+  expect(body.detail).toMatch(/invalid_scope.*LI_TOKEN_PARAMS/);
 });
 
 test("the token endpoint's Retry-After is kept to, but does not put the app to sleep", async () => {
   const { sidecar } = await withTokenResponse((res) => sendJson(res, 429, {}, { 'Retry-After': '120' }));
-  expect(Number((await sidecar.call('/search')).headers['retry-after'])).toBe(5);
+  await request(sidecar.url).get('/search').expect(503).expect('Retry-After', '5');
 });
 
 test('a redirect is not followed', async () => {
@@ -153,7 +158,8 @@ test('a redirect is not followed', async () => {
   const { sidecar } = await withTokenResponse((res) =>
     res.writeHead(307, { Location: `${elsewhere.url}/token` }).end(),
   );
-  expect((await sidecar.call('/search')).json.detail).toMatch(/redirect.*LI_TOKEN_URL/);
+  const { body } = await request(sidecar.url).get('/search').expect(503);
+  expect(body.detail).toMatch(/redirect.*LI_TOKEN_URL/);
   expect(elsewhere.tokenCalls).toEqual([]);
 });
 
@@ -166,18 +172,19 @@ test('a token call on a stale connection is made again at once', async () => {
   );
   api.onToken = (res) => (res.socket === api.tokenCalls[0].socket ? res.destroy() : api.grant(res));
   clock.skip(30_000);
-  expect((await sidecar.call('/search')).status).toBe(200);
+  await request(sidecar.url).get('/search').expect(200);
   expect(api.tokenCalls).toHaveLength(3);
 });
 
 test('with the vendor down at start it answers 503, and recovers unaided', async () => {
   const port = await freePort();
   const sidecar = await runSidecar({ url: `http://127.0.0.1:${port}` }, NO_WINDOW, { ready: false });
-  expect((await sidecar.call('/search')).json).toMatchObject({
+  const { body } = await request(sidecar.url).get('/search').expect(503);
+  expect(body).toMatchObject({
     status: 503,
     detail: expect.stringMatching(/ECONNREFUSED/),
   });
   await runSimulator({}, port);
   await sidecar.ready();
-  expect((await sidecar.call('/search')).status).toBe(200);
+  await request(sidecar.url).get('/search').expect(200);
 });
