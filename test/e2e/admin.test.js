@@ -4,8 +4,8 @@ import { createAdminApp } from '../../src/admin/app.ts';
 import { createLogger } from '../../src/util/logger.ts';
 import { call, serve } from '../support/http.js';
 import { runSidecar, skippingClock } from '../support/sidecar.js';
-import { accept, proxyTo, runSimulator } from '../support/upstreams.js';
-import { times, until } from '../support/wait.js';
+import { accept, proxyTo, runSimulator, scriptedApi } from '../support/upstreams.js';
+import { gate, times, until } from '../support/wait.js';
 
 async function probes(sidecar) {
   const statusOf = async (path) => (await request(sidecar.adminUrl).get(path)).status;
@@ -115,6 +115,23 @@ test('requests are counted by template, so any number of paths and methods makes
   ]);
   expect(await sidecar.metric('request_duration_seconds_count')).toBe(1001);
   expect(await sidecar.metric('token_lookups_total', { result: 'hit' })).toBe(1001);
+});
+
+test('durations are recorded in seconds', async () => {
+  const clock = skippingClock();
+  const mayGrant = gate();
+  const api = await scriptedApi(accept, { onToken: (res) => mayGrant.then(() => api.grant(res)) });
+  const sidecar = await runSidecar(api, { LI_RATE_LIMIT: '10/s' }, { clock, ready: false });
+  const response = sidecar.call('/search');
+  await sidecar.inFlightIs(1);
+  clock.skip(2000);
+  mayGrant.open();
+  await response;
+  await sidecar.inFlightIs(0);
+  for (const name of ['request_duration', 'token_fetch_duration', 'queue_wait']) {
+    const upTo = (le) => sidecar.metric(`${name}_seconds_bucket`, { le });
+    expect({ name, upToOne: await upTo(1), upToThirty: await upTo(30) }).toEqual({ name, upToOne: 0, upToThirty: 1 });
+  }
 });
 
 test('at info, a flood of one error writes one warning, and a good request nothing', async () => {

@@ -135,6 +135,15 @@ test.each([
   expect(api.requests.map(({ body }) => body.length)).toEqual([options.body?.length ?? 0]);
 });
 
+test('a held response gives its memory back, so that later ones free their connection too', async () => {
+  const busy = (_req, res) => res.writeHead(503).end('x'.repeat(1500));
+  const limits = { heldResponseBytesTotal: 3000 };
+  const { api, sidecar } = await proxyTo(inOrder(busy, accept, busy, accept, busy), {}, { limits });
+  for (const path of ['/a', '/b', '/c']) await request(sidecar.url).get(path).expect(200);
+  expect(api.requests).toHaveLength(6);
+  expect(new Set(api.requests.map(({ socket }) => socket)).size).toBe(1);
+});
+
 test('a body too large to keep is not sent again', async () => {
   const { api, sidecar } = await proxyTo((req, res) => req.resume().on('end', () => status(503)(req, res)));
   const response = await sidecar.call('/x', { method: 'PUT', body: Buffer.alloc(MiB + 1) });
