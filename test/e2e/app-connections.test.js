@@ -29,6 +29,20 @@ describe('at the limit on connections', () => {
     expect(sidecar.lines('an app leaks connections')).toMatchObject([{ level: 'warn' }]);
   });
 
+  test('a leak is a finding until half a minute after the last connection was closed for it', async () => {
+    const clock = skippingClock();
+    const { sidecar } = await withRoomFor(1, accept, clock);
+    const findings = async () => (await sidecar.admin('/status')).json.findings;
+    await responded(connect(sidecar.url, GET));
+    clock.skip(5000);
+    await sidecar.call('/x');
+    expect(await findings()).toMatchObject([
+      { part: 'app', severity: 'notice', advice: expect.stringContaining('one HTTP client') },
+    ]);
+    clock.skip(30_000);
+    expect(await findings()).toEqual([]);
+  });
+
   test.each([
     ['waits for its response', GET.replace('/x', '/held'), ''],
     ['has sent half of a head', 'GET /x HTTP/1.1\r\n', 'Host: localhost\r\n\r\n'],

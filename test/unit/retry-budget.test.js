@@ -24,3 +24,16 @@ test.each([
   budget.end(failedAt);
   expect(budget.stateFor(false, 1000, api)).toBe(state);
 });
+
+test('however many requests went well, no more than a thousand failed retries are saved up', () => {
+  const budget = new RetryBudget();
+  const failRetry = () => {
+    budget.begin();
+    budget.end(0);
+  };
+  for (let count = 0; count < 100_000; count++) budget.refill();
+  for (let count = 0; count < 999; count++) failRetry();
+  expect(budget.stateFor(false, 1000, WELL)).toBe('free');
+  failRetry();
+  expect(budget.stateFor(false, 1000, WELL)).toBe('spent');
+});

@@ -38,3 +38,9 @@ test("a slow login of the old client id does not replace the new one's tokens", 
   cache.set('ACME', token('old'), 'old');
   expect({ own: cache.get('LI').name, other: cache.get('ACME') }).toEqual({ own: 'new', other: undefined });
 });
+
+test('only the last three previous tokens are kept, however long they live', () => {
+  const { cache, token } = startCache();
+  for (const name of ['a', 'b', 'c', 'd', 'current']) cache.set('LI', token(name), 'old');
+  expect(cache.previous('LI').map(({ name }) => name)).toEqual(['d', 'c', 'b']);
+});
