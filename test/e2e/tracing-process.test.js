@@ -148,7 +148,7 @@ test.each([{ LI_TRACING: '' }, { OTEL_SDK_DISABLED: 'TRUE' }, { OTEL_TRACES_EXPO
 
 test('the main file holds neither the SDK nor the code that makes spans', () => {
   const [main, tracing] = [CLI, join(dirname(CLI), 'lib/tracing.cjs')].map((path) => readFileSync(path, 'utf8'));
-  for (const word of ['parentbased_traceidratio', 'resourceSpans', 'OTEL_BSP_', 'li_proxy.attempts']) {
+  for (const word of ['AlwaysOnSampler', 'resourceSpans', 'OTEL_BSP_', 'li_proxy.attempts']) {
     // The build breaks long lines, also inside a string.
     const counts = [main, tracing].map((text) => text.replaceAll('\\\n', '').includes(word));
     expect({ word, inBundle: counts[0], inTracing: counts[1] }).toEqual({ word, inBundle: false, inTracing: true });
