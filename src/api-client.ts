@@ -90,8 +90,8 @@ export class ApiClient {
     this.health.stop();
   }
 
-  createExchange(res: Response, record: RequestRecord, subsite: TokenValidity): Exchange {
-    return new Exchange(res, record, subsite, this.#exchangeDeps);
+  createExchange(res: Response, record: RequestRecord, validity: TokenValidity): Exchange {
+    return new Exchange(res, record, validity, this.#exchangeDeps);
   }
 
   #createTokenManager(subsite: string, cache: TokenCache): TokenManager {

@@ -1,4 +1,4 @@
-import { LEAK_ADVICE, MEMORY_ADVICE, STANDS_FOR } from '../telemetry/request-events.ts';
+import { LEAK_ADVICE, MEMORY_ADVICE, SHOWN_FOR } from '../telemetry/request-events.ts';
 import { formatDuration } from '../util/duration.ts';
 import type { ProblemCode } from '../util/problem.ts';
 import { type AccountFinding, type Finding, isOnTheWay, PARTS, SEVERITIES } from './finding.ts';
@@ -95,7 +95,7 @@ function apiFindings(account: AccountView, now: number): AccountFinding[] {
     const what = isOnTheWay(diagnosis) ? 'The API has been out of reach' : 'The API has been failing most requests';
     return [{ ...facts, severity: 'degraded', affectsApp: true, what }];
   }
-  const isLingering = failingSince !== undefined && now - failedAt < STANDS_FOR;
+  const isLingering = failingSince !== undefined && now - failedAt < SHOWN_FOR;
   return isLingering ? [{ ...facts, severity: 'notice', what: 'Some calls to the API have failed' }] : [];
 }
 
@@ -112,12 +112,12 @@ function errorFindings({ events }: AccountView, now: number): AccountFinding[] {
   return Object.entries(OWN_ERRORS).flatMap(([code, words]) => {
     const last = events.problems.get(code);
     const affectsApp = words.severity !== 'notice';
-    return last && now - last.at < STANDS_FOR ? [{ ...words, affectsApp, since: last.since, cause: last.detail }] : [];
+    return last && now - last.at < SHOWN_FOR ? [{ ...words, affectsApp, since: last.since, cause: last.detail }] : [];
   });
 }
 
 function memoryFindings({ events }: AccountView, now: number): AccountFinding[] {
-  const recent = [...events.memoryActions].filter(([, { at }]) => now - at < STANDS_FOR);
+  const recent = [...events.memoryActions].filter(([, { at }]) => now - at < SHOWN_FOR);
   if (recent.length === 0) return [];
   const affectsApp = recent.some(([action]) => action !== 'close');
   const since = Math.min(...recent.map(([, action]) => action.since));
@@ -128,7 +128,7 @@ function memoryFindings({ events }: AccountView, now: number): AccountFinding[] 
 }
 
 function leakFindings({ events: { leak } }: AccountView, now: number): AccountFinding[] {
-  if (!leak || now - leak.at >= STANDS_FOR) return [];
+  if (!leak || now - leak.at >= SHOWN_FOR) return [];
   const what = 'An app has been leaking connections';
   return [{ part: 'app', severity: 'notice', what, since: leak.since, cause: leak.detail, advice: LEAK_ADVICE }];
 }

@@ -2,7 +2,7 @@ import { PRIORITIES } from '../queue/permit-request.ts';
 import type { Quota } from '../queue/rate-limiter.ts';
 import { pauseUntil } from '../queue/route-pause.ts';
 import { kindOf } from '../queue/sliding-window.ts';
-import { GAVE_UP_ADVICE, gaveUpDetail, STANDS_FOR } from '../telemetry/request-events.ts';
+import { GAVE_UP_ADVICE, gaveUpDetail, SHOWN_FOR } from '../telemetry/request-events.ts';
 import { RECENT } from '../telemetry/route-health.ts';
 import { type Diagnosis, THROTTLED_ADVICE } from '../util/diagnosis.ts';
 import { formatDuration, formatExactly } from '../util/duration.ts';
@@ -79,7 +79,7 @@ export function rateLimitedFindings(account: AccountView, now: number): AccountF
   );
   const last = account.events.problems.get('rate_limited');
   // The API's pause has a finding of its own.
-  if (!last || now - last.at >= STANDS_FOR || last.reason === 'paused') return shortened;
+  if (!last || now - last.at >= SHOWN_FOR || last.reason === 'paused') return shortened;
   const { detail, reason, since } = last;
   if (reason === 'background') {
     const isAuto = kindOf(account.settings.rateLimit) === 'auto';
@@ -113,7 +113,7 @@ export function waitFindings(account: AccountView, now: number): AccountFinding[
   // A pause that lasts has a finding of its own.
   if (!limiter || limiter.pauses.some(({ until }) => until > now)) return connections;
   const isUsedUp = limiter.quotas.some(({ used, count }) => used >= count);
-  const hasHad429 = limiter.pauses.some(({ until }) => until > now - STANDS_FOR);
+  const hasHad429 = limiter.pauses.some(({ until }) => until > now - SHOWN_FOR);
   const { cause, advice } = whoUsesTheLimit(account);
   const why =
     (hasHad429 && !isUsedUp) || limiter.quotas.length === 0

@@ -1,4 +1,4 @@
-import { STANDS_FOR } from '../telemetry/request-events.ts';
+import { SHOWN_FOR } from '../telemetry/request-events.ts';
 import { RECENT } from '../telemetry/route-health.ts';
 import { type AccountFinding, isOnTheWay } from './finding.ts';
 import type { AccountView, SidecarView, SubsiteView } from './view.ts';
@@ -25,7 +25,7 @@ export function tokenFindings(
 /** While the API serves one subsite, it is not failing, although it may refuse every token of another. */
 export function refusalFindings({ health, subsites }: AccountView, now: number): AccountFinding[] {
   return subsites.flatMap(({ tokenManager: { subsite, failure }, allTokensRefused: refusal }) => {
-    if (!refusal || now - refusal.refusedAt > STANDS_FOR || failure || health.state === 'failing') return [];
+    if (!refusal || now - refusal.refusedAt > SHOWN_FOR || failure || health.state === 'failing') return [];
     return {
       part: 'credentials',
       severity: 'degraded',

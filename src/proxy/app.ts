@@ -8,9 +8,9 @@ import { guard } from './guard.ts';
 import { localToken } from './local-token.ts';
 
 interface Client {
-  /** Each with its token. The default subsite's comes first. */
+  /** For each subsite, its token manager and what is known of its token. The default subsite comes first. */
   readonly subsites: readonly TokenValidity[];
-  createExchange(res: Response, record: RequestRecord, subsite: TokenValidity): Exchange;
+  createExchange(res: Response, record: RequestRecord, validity: TokenValidity): Exchange;
 }
 
 /** The request path. A step refuses a request by throwing a `Problem`, which server.ts turns into the response. */
@@ -30,11 +30,11 @@ function forward(client: Client): RequestHandler {
 
   return (req, res) => {
     const asked = req.headers['x-subsitecode'];
-    const subsite = asked ? byCode.get(String(asked).toLowerCase()) : subsites[0];
-    if (!subsite) {
+    const validity = asked ? byCode.get(String(asked).toLowerCase()) : subsites[0];
+    if (!validity) {
       const known = subsites.map(({ tokenManager }) => tokenManager.subsite).join(',');
       throw new Problem('unknown_subsite', `X-SubSiteCode names a subsite that is not in LI_SUBSITE (${known}).`);
     }
-    return client.createExchange(res, res.locals.record, subsite).run();
+    return client.createExchange(res, res.locals.record, validity).run();
   };
 }

@@ -11,7 +11,7 @@ const SHARE_OF_TIMEOUT = 0.9;
 const APPS_HANG_UP = 'and apps have been hanging up after such waits';
 const STOPPING = 'and the sidecar is stopping';
 
-/** How long someone may queue, and the refusal for one who would stand there longer. */
+/** How long a request may wait for a permit, and the error for one that would wait longer. */
 export class Deadlines {
   readonly timeouts: Record<Priority, AdaptiveQueueTimeout>;
   /** No permit is waited for past this time, once the sidecar is stopping. */

@@ -4,14 +4,14 @@ export type Priority = (typeof PRIORITIES)[number];
 /** Each route is paused and counted by itself. proxy/route.ts says which paths belong to each. */
 export const ROUTES = ['/search', '/documents/:id', '/token', 'other'] as const;
 
-/** What a request or a test call shows when it asks for a permit. Times are on the monotonic clock. */
+/** How a request or a test call asks for a permit. Times are on the monotonic clock. */
 export interface PermitRequest {
   /** The app's request, the same object for each attempt. A test call has none. */
   readonly sender?: object;
   readonly priority: Priority;
   /** A pause that the API asks for holds one route. */
   readonly route: string;
-  /** A request that is sent again shows its first arrival, and so keeps its place. */
+  /** A request that is sent again gives the time of its first arrival, and so keeps its place. */
   readonly arrivedAt: number;
   /** It does not wait past this time for the rate limit or a pause. */
   readonly deadline: number;

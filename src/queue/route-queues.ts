@@ -14,7 +14,7 @@ function goesBefore({ request: a, id: aId }: QueueEntry, { request: b, id: bId }
   return a.arrivedAt === b.arrivedAt ? aId < bId : a.arrivedAt < b.arrivedAt;
 }
 
-/** Those who queue. Each route and priority has a queue, so that a paused route is passed without a walk. */
+/** The waiting requests. Each route and priority has a queue, so that a paused route is passed without a walk. */
 export class RouteQueues<T extends QueueEntry> {
   size = 0;
   /** There are four routes and two priorities. */

@@ -124,7 +124,7 @@ const UNLIST = `${PRELUDE}
 redis.call('ZREM', line, request)
 redis.call('ZREM', jobs, request)`;
 
-/** A question that crossed the permit may have listed the request again. */
+/** An `ask` that was under way as the permit was given may have listed the request again. */
 const SETTLE = `${UNLIST}
 add(slots, now, request, longest + settlesIn)
 return 1`;

@@ -3,13 +3,13 @@ import { NONE_AHEAD, type PermitRequest, type QueueEntry } from '../queue/permit
 import type { Quota } from '../queue/rate-limiter.ts';
 import { longestWindow, reserveOf } from '../queue/sliding-window.ts';
 import type { RateLimitStore } from './rate-limit-store.ts';
-import { POLL_INTERVAL, SharedPauses } from './shared-pauses.ts';
+import { POLL_INTERVAL, SharedPauseLimiter } from './shared-pause-limiter.ts';
 
 /**
  * A limit with a number, for all replicas together. Each call takes a slot in Redis, where the waiting requests of all
  * replicas form one queue. The replica's own count applies too, as it is all there is when Redis has been emptied.
  */
-export class RedisRateLimiter extends SharedPauses {
+export class RedisRateLimiter extends SharedPauseLimiter {
   override readonly pollInterval = POLL_INTERVAL;
 
   /** The waiting entries that Redis has been told of, and those that it has not. */

@@ -9,7 +9,7 @@ import { type LinkOptions, RedisLink } from './link.ts';
 import { RateLimitStore } from './rate-limit-store.ts';
 import { RedisRateLimiter } from './rate-limiter.ts';
 import { RecordCipher } from './record-cipher.ts';
-import { SharedPauses } from './shared-pauses.ts';
+import { SharedPauseLimiter } from './shared-pause-limiter.ts';
 import { RedisTokenSource } from './token-source.ts';
 import { TokenStore } from './token-store.ts';
 
@@ -41,6 +41,8 @@ export class RedisSharing {
 
   shareRateLimit(options: LimiterOptions, settings: AccountSettings): RateLimiter {
     const store = new RateLimitStore({ ...options, link: this.link, settings });
-    return kindOf(options.rates) === 'auto' ? new SharedPauses(options, store) : new RedisRateLimiter(options, store);
+    return kindOf(options.rates) === 'auto'
+      ? new SharedPauseLimiter(options, store)
+      : new RedisRateLimiter(options, store);
   }
 }

@@ -44,11 +44,11 @@ export class ForcedRenewals {
     return this.#options.tokenManager.replace(refused);
   }
 
-  /** One login out of permit, for the first request whose window closes. It serves those behind it as well. */
+  /** One early login, for the first request whose window closes. It serves those behind it as well. */
   lastLogin(): Promise<void> {
     const mayCall = this.#options.clock.now() - this.#lastLoginAt > this.#options.window / 2;
     if (mayCall) this.#lastLoginAt = this.#options.clock.now();
-    return this.#options.tokenManager.hasten(mayCall);
+    return this.#options.tokenManager.renewNow(mayCall);
   }
 
   #helped(): void {

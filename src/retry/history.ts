@@ -20,13 +20,13 @@ export type Act =
   /** The login in flight, or a new one if the token has simply run out. */
   | 'fetch token'
   /** A newer token that costs the vendor no call: one that is on its way, or another replica's. */
-  | 'catch up'
+  | 'await newer token'
   | 'test call'
   /** A login for a token in place of the refused one. */
   | 'renew'
   /** The token manager's own next try, while logins fail. */
   | 'await login'
-  /** A login out of permit, as the window closes. */
+  /** A login ahead of its schedule, as the window closes. */
   | 'last login';
 
 export interface Step {

@@ -19,10 +19,10 @@ const BACK_OFF = { first: 300, longest: 1500, shortest: 150 };
 /** A request that waits for a token asks for a last login this long before its window closes. */
 const LAST_MOMENT = 150;
 /** A request does not wait longer than this for a token that may not be needed. */
-const CATCH_UP_TIME = 500;
+const NEWER_TOKEN_WAIT = 500;
 /** A token or a permit that was asked for inside the window may still be used for this long after it. */
-export const OVERTIME = 1000;
-const hasOvertimeLeft = ({ timeLeft }: RetryContext): boolean => timeLeft > -OVERTIME;
+export const GRACE_PERIOD = 1000;
+const isInGracePeriod = ({ timeLeft }: RetryContext): boolean => timeLeft > -GRACE_PERIOD;
 
 /** The request and everything around it, at this moment. */
 export interface RetryContext {
@@ -40,7 +40,7 @@ export interface RetryContext {
   /** For longer than the window, the API has failed or has refused every token: whichever this request met. */
   isLastingOutage: boolean;
   hasNewerToken: boolean;
-  logins: { state: 'fine' | 'failing' | 'rejected'; failingFor: number; nextIn: number; mayHasten: boolean };
+  logins: { state: 'fine' | 'failing' | 'rejected'; failingFor: number; nextIn: number; mayRenewNow: boolean };
   refusal?: Refusal;
   /** From 0 up to 1. */
   random: number;
@@ -55,28 +55,29 @@ const RESPOND: NextStep = { act: 'respond' };
 const giveUp = (giveUpReason: GiveUpReason): NextStep => ({ act: 'respond', gaveUp: giveUpReason });
 
 /** When is a request sent again? This file is the whole answer. It only decides: retry-loop.ts acts, and then asks again. */
-export function nextStep(outcome: Outcome, now: RetryContext): NextStep {
-  const last = now.history.steps.at(-1);
-  const step = last?.act === 'back off' ? afterBackOff(last.reason, now) : afterOutcome(outcome, now);
+export function nextStep(outcome: Outcome, context: RetryContext): NextStep {
+  const last = context.history.steps.at(-1);
+  const step = last?.act === 'back off' ? afterBackOff(last.reason, context) : afterOutcome(outcome, context);
   // Every step passes here, so no rule below can call the vendor in a loop.
   const bound = BOUNDS.find(({ acts }) => acts.some((act) => act === step.act));
-  const scale = Math.max(1, now.window / DEFAULT_WINDOW);
-  return bound && now.history.count(...bound.acts) >= bound.max * scale ? giveUp('budget') : step;
+  const scale = Math.max(1, context.window / DEFAULT_WINDOW);
+  return bound && context.history.count(...bound.acts) >= bound.max * scale ? giveUp('budget') : step;
 }
 
-function afterOutcome(outcome: Outcome, now: RetryContext): NextStep {
-  if (outcome.kind === 'no token') return withoutToken(now);
-  if (outcome.kind === 'not sent') return retry('connect', now);
-  if (now.refusal) return afterRefusal(now.refusal, now);
+function afterOutcome(outcome: Outcome, context: RetryContext): NextStep {
+  if (outcome.kind === 'no token') return withoutToken(context);
+  if (outcome.kind === 'not sent') return retry('connect', context);
+  if (context.refusal) return afterUnauthorized(context.refusal, context);
 
   const { status, retryAfter, limit } = outcome.kind === 'responded' ? outcome : {};
-  if (status === 429 && limit !== 'off') return afterThrottle(retryAfter, now);
-  if (status === 429 && retryAfter !== undefined) return retry('throttled', now, retryAfter);
+  if (status === 429 && limit !== 'off') return afterThrottle(retryAfter, context);
+  if (status === 429 && retryAfter !== undefined) return retry('throttled', context, retryAfter);
   // From here on, the request may have had an effect.
-  if (!now.isIdempotent) return RESPOND;
-  if (metStaleConnection(outcome) && !now.history.sendsFor('stale_connection')) return replay('stale_connection', now);
+  if (!context.isIdempotent) return RESPOND;
+  if (metStaleConnection(outcome) && !context.history.sendsFor('stale_connection'))
+    return replay('stale_connection', context);
   if (!isTransient(outcome)) return RESPOND;
-  return retry(outcome.kind === 'reset' || status === 408 ? 'reset' : 'unavailable', now, retryAfter);
+  return retry(outcome.kind === 'reset' || status === 408 ? 'reset' : 'unavailable', context, retryAfter);
 }
 
 /**
@@ -93,51 +94,51 @@ function afterOutcome(outcome: Outcome, now: RetryContext): NextStep {
  * 5. Otherwise renew, ever more seldom, and retry until the window closes. Unless a test call has shown that the token
  *    is dead, a request that has been replayed gets no further token.
  */
-function afterRefusal({ verdict, hasPreviousToken, isRenewalDue }: Refusal, now: RetryContext): NextStep {
-  const { history, logins } = now;
+function afterUnauthorized({ verdict, hasPreviousToken, isRenewalDue }: Refusal, context: RetryContext): NextStep {
+  const { history, logins } = context;
 
   // Step 1. Also with a newer token in hand, a login in flight may be about to cancel that.
-  if (!history.hasJustDone('catch up')) return { act: 'catch up', limit: CATCH_UP_TIME };
-  if (now.hasNewerToken) return replay('unauthorized', now);
+  if (!history.hasJustDone('await newer token')) return { act: 'await newer token', limit: NEWER_TOKEN_WAIT };
+  if (context.hasNewerToken) return replay('unauthorized', context);
 
   // Steps 2 and 3. The verdict 'test skipped' is none of these.
   if (verdict === 'served before and after' || verdict === 'served just before') return RESPOND;
-  if (verdict === 'served only after') return replay('unauthorized', now);
+  if (verdict === 'served only after') return replay('unauthorized', context);
   if (verdict === 'test needed') return { act: 'test call' };
 
   // Step 4, once between two back-offs. It is not worth a back-off of its own, which would take a try from the newer token.
-  const mayTryPrevious = now.window > 0 && history.sendsFor('previous_token') <= history.count('back off');
-  if (hasPreviousToken && mayTryPrevious && maySendAtOnce(now)) return replay('previous_token', now);
+  const mayTryPrevious = context.window > 0 && history.sendsFor('previous_token') <= history.count('back off');
+  if (hasPreviousToken && mayTryPrevious && maySendAtOnce(context)) return replay('previous_token', context);
 
   // Step 5. A test call that met an outage is worth another try first.
-  const again = retry('refused', now);
+  const again = retry('refused', context);
   if (verdict === 'test met an outage' && again.act === 'back off') return again;
   const isDead = verdict === 'test refused';
   const isFirstRefusal = !history.sendsFor('unauthorized');
-  if ((isFirstRefusal || (isDead && hasOvertimeLeft(now))) && isRenewalDue && !history.hasJustDone('renew')) {
+  if ((isFirstRefusal || (isDead && isInGracePeriod(context))) && isRenewalDue && !history.hasJustDone('renew')) {
     // The first renewal may take as long as a login does, also with retries off.
-    return { act: 'renew', limit: isFirstRefusal ? undefined : Math.max(now.timeLeft, OVERTIME) };
+    return { act: 'renew', limit: isFirstRefusal ? undefined : Math.max(context.timeLeft, GRACE_PERIOD) };
   }
-  if (now.window === 0 || !now.canSendAgain || logins.state === 'rejected') return RESPOND;
-  if (logins.state === 'failing' && (isDead || isRenewalDue)) return awaitLogin(now);
+  if (context.window === 0 || !context.canSendAgain || logins.state === 'rejected') return RESPOND;
+  if (logins.state === 'failing' && (isDead || isRenewalDue)) return awaitLogin(context);
   if (!isDead) return RESPOND;
-  return again.act === 'respond' && again.gaveUp === 'window' ? lastLogin(now) : again;
+  return again.act === 'respond' && again.gaveUp === 'window' ? lastLogin(context) : again;
 }
 
 /** Whether a refusal that is not tried again was about a token that cannot be replaced, and not about the request. */
 export function lacksToken({ refusal, logins, hasNewerToken }: RetryContext): boolean {
-  const isDead = refusal?.verdict === 'test refused' || refusal?.verdict === 'not served lately';
-  return isDead && logins.state !== 'fine' && !hasNewerToken;
+  const blamesToken = refusal?.verdict === 'test refused' || refusal?.verdict === 'not served lately';
+  return blamesToken && logins.state !== 'fine' && !hasNewerToken;
 }
 
 /** The first 429 has paused the route, and the request waits for that in the queue. A further one delays this request alone. */
-function afterThrottle(retryAfter: number | undefined, now: RetryContext): NextStep {
-  const earlier = now.history.sendsFor('rate_limited');
-  if (!now.canSendAgain) return RESPOND;
+function afterThrottle(retryAfter: number | undefined, context: RetryContext): NextStep {
+  const earlier = context.history.sendsFor('rate_limited');
+  if (!context.canSendAgain) return RESPOND;
   if (earlier > THROTTLED.times) return giveUp('budget');
   if (earlier === 0) return { act: 'send', reason: 'rate_limited' };
   // A delay that nobody asked for is shortened to fit, so that it does not cost the request its last try.
-  const fits = Math.max(0.75 * now.timeLeftInQueue, THROTTLED.firstDelay);
+  const fits = Math.max(0.75 * context.timeLeftInQueue, THROTTLED.firstDelay);
   // Also after a short Retry-After: a token bucket names one each time, and the tries would be spent in seconds.
   const delay = Math.max(retryAfter ?? 0, Math.min(THROTTLED.firstDelay * 2 ** (earlier - 1), fits));
   return { act: 'send', reason: 'rate_limited', delay };
@@ -149,30 +150,34 @@ function maySendAtOnce({ history, canSendAgain }: RetryContext): boolean {
 }
 
 /** Sends at once, also past the window, a few times. After that it is a retry like any other, with the shortest back-off. */
-function replay(reason: Reason, now: RetryContext): NextStep {
-  if (maySendAtOnce(now)) return { act: 'send', reason };
-  return backOff(reason, now.timeLeft > BACK_OFF.shortest - OVERTIME ? BACK_OFF.shortest : undefined, now);
+function replay(reason: Reason, context: RetryContext): NextStep {
+  if (maySendAtOnce(context)) return { act: 'send', reason };
+  return backOff(reason, context.timeLeft > BACK_OFF.shortest - GRACE_PERIOD ? BACK_OFF.shortest : undefined, context);
 }
 
-function retry(reason: Reason | undefined, now: RetryContext, retryAfter = 0): NextStep {
-  return backOff(reason, nextBackOff(now.history.count('back off'), retryAfter, now.timeLeft, now.random), now);
+function retry(reason: Reason | undefined, context: RetryContext, retryAfter = 0): NextStep {
+  return backOff(
+    reason,
+    nextBackOff(context.history.count('back off'), retryAfter, context.timeLeft, context.random),
+    context,
+  );
 }
 
 /** Begins a retry, if the retry budget allows one. `limit` is undefined when no back-off fits in the window. */
-function backOff(reason: Reason | undefined, limit: number | undefined, now: RetryContext): NextStep {
-  if (now.window === 0 || !now.canSendAgain) return RESPOND;
-  if (now.isLastingOutage) return giveUp('lasting');
-  if (now.retries === 'spent') return giveUp('budget');
+function backOff(reason: Reason | undefined, limit: number | undefined, context: RetryContext): NextStep {
+  if (context.window === 0 || !context.canSendAgain) return RESPOND;
+  if (context.isLastingOutage) return giveUp('lasting');
+  if (context.retries === 'spent') return giveUp('budget');
   return limit === undefined ? giveUp('window') : { act: 'back off', reason, limit };
 }
 
-function afterBackOff(reason: Reason | undefined, now: RetryContext): NextStep {
+function afterBackOff(reason: Reason | undefined, context: RetryContext): NextStep {
   const send: NextStep = { act: 'send', reason, isRetry: true };
-  if (now.retries === 'free') return send;
+  if (context.retries === 'free') return send;
   // The retries of others tell what this one would. So it backs off again, unless they may need its connection.
-  const again = retry(reason, now);
-  if (again.act === 'back off') return now.blocksConnection ? send : again;
-  return now.retries === 'others are trying' && !now.isLastingOutage ? send : again;
+  const again = retry(reason, context);
+  if (again.act === 'back off') return context.blocksConnection ? send : again;
+  return context.retries === 'others are trying' && !context.isLastingOutage ? send : again;
 }
 
 /**
@@ -188,21 +193,21 @@ export function nextBackOff(earlier: number, retryAfter: number, timeLeft: numbe
   return wanted + BACK_OFF.first < longest ? wanted : longest;
 }
 
-function withoutToken(now: RetryContext): NextStep {
-  if (now.hasNewerToken) return { act: 'send' };
-  if (now.logins.state === 'failing' && now.window > 0) return awaitLogin(now);
-  return now.history.hasJustDone('fetch token') ? RESPOND : { act: 'fetch token' };
+function withoutToken(context: RetryContext): NextStep {
+  if (context.hasNewerToken) return { act: 'send' };
+  if (context.logins.state === 'failing' && context.window > 0) return awaitLogin(context);
+  return context.history.hasJustDone('fetch token') ? RESPOND : { act: 'fetch token' };
 }
 
 /** Logins are failing. */
-function awaitLogin(now: RetryContext): NextStep {
-  const { logins, timeLeft } = now;
-  if (logins.failingFor > now.window) return giveUp('lasting');
-  if (logins.nextIn >= timeLeft && !logins.mayHasten) return giveUp('window');
-  return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(now);
+function awaitLogin(context: RetryContext): NextStep {
+  const { logins, timeLeft } = context;
+  if (logins.failingFor > context.window) return giveUp('lasting');
+  if (logins.nextIn >= timeLeft && !logins.mayRenewNow) return giveUp('window');
+  return timeLeft > LAST_MOMENT ? { act: 'await login', limit: timeLeft - LAST_MOMENT } : lastLogin(context);
 }
 
-function lastLogin(now: RetryContext): NextStep {
-  if (now.history.count('last login') || !hasOvertimeLeft(now)) return giveUp('window');
-  return { act: 'last login', limit: OVERTIME };
+function lastLogin(context: RetryContext): NextStep {
+  if (context.history.count('last login') || !isInGracePeriod(context)) return giveUp('window');
+  return { act: 'last login', limit: GRACE_PERIOD };
 }

@@ -3,7 +3,7 @@ import type { Token } from '../token/token.ts';
 import type { Clock } from '../util/clock.ts';
 import type { ApiHealth } from './api-health.ts';
 import { type Act, type GiveUpReason, type Reason, RetryHistory, type Step } from './history.ts';
-import { lacksToken, nextStep, OVERTIME, type RetryContext } from './next-step.ts';
+import { GRACE_PERIOD, lacksToken, nextStep, type RetryContext } from './next-step.ts';
 import { isServed, type Outcome, type ResponseOutcome } from './outcome.ts';
 import type { RetryBudget } from './retry-budget.ts';
 import type { TokenValidity } from './token-validity.ts';
@@ -22,7 +22,7 @@ export interface SendPlan {
   wasThrottled?: boolean;
 }
 
-/** The request, as far as recovery has to do with it. An `Exchange` is one. */
+/** The request, as far as the retry loop needs it. An `Exchange` is one. */
 interface Request {
   readonly validity: TokenValidity;
   readonly record: { readonly arrivedAt: number; readonly priority: Priority };
@@ -106,7 +106,7 @@ export class RetryLoop {
 
   /** A request may wait in the queue for as long as a new one, and also until just after its window. */
   get #lastPermitAt(): number {
-    return Math.max(this.#queueEndsAt, this.#windowEndsAt + OVERTIME);
+    return Math.max(this.#queueEndsAt, this.#windowEndsAt + GRACE_PERIOD);
   }
 
   /**
@@ -158,7 +158,7 @@ export class RetryLoop {
         state: tokenManager.failure ? (tokenManager.failure.rejected ? 'rejected' : 'failing') : 'fine',
         failingFor: tokenManager.failingFor,
         nextIn: tokenManager.nextCallIn,
-        mayHasten: tokenManager.mayHasten,
+        mayRenewNow: tokenManager.mayRenewNow,
       },
       refusal: refusal && {
         verdict: validity.verdictOn(refusal),
@@ -180,7 +180,7 @@ export class RetryLoop {
       // One that slept through the end of an outage could find the rate limit used up by newer requests.
       'back off': () => (settings.rateLimit && !isToldToWait ? health.outageEnd() : undefined),
       'fetch token': () => tokenManager.wait(),
-      'catch up': () => tokenManager.catchUp(refused),
+      'await newer token': () => tokenManager.awaitNewerToken(refused),
       'test call': () => tester.test(refused, record.arrivedAt),
       renew: () => renewals.replace(refused),
       'await login': () => tokenManager.nextResult(),
@@ -197,7 +197,7 @@ export class RetryLoop {
     const isBoundToWindow = isRetry && reason !== 'connect' && record.priority === 'normal';
     if (isRetry) retryBudget.begin();
     this.#underWay = {
-      deadline: isBoundToWindow ? this.#windowEndsAt + OVERTIME : this.#lastPermitAt,
+      deadline: isBoundToWindow ? this.#windowEndsAt + GRACE_PERIOD : this.#lastPermitAt,
       notBefore: delay ? clock.now() + delay : undefined,
       reason,
       token: reason === 'previous_token' && this.#refusal ? validity.previousTokenFor(this.#refusal.token) : undefined,

@@ -8,18 +8,18 @@ import { isGood, type TesterOptions, TokenTester } from './token-tester.ts';
 /** For this long, a new token may not have reached all of the vendor's servers. */
 const NEW_TOKEN_AGE = 10_000;
 /** For this long, a refusal stands for the next call with the same token too. */
-const REFUSAL_STANDS_FOR = 500;
+const REFUSAL_HOLDS_FOR = 500;
 /**
  * Without a test call, a token is good if it served a call that was sent this shortly before the refused one. Not if so
  * many calls have been refused since: it was then revoked in the middle of a burst.
  */
 const WITHOUT_TEST = { servedWithin: 1000, refusals: 2 };
 /** A token that was revoked along with the key is tried again after this long. */
-const REVOKED_STANDS_FOR = 30_000;
+const REVOKED_HOLDS_FOR = 30_000;
 /** Logins count as failing once they have done so for this long, or at once if they are rejected. */
 const LOGIN_HICCUP = 500;
 
-/** What is known of a token around the moment of a refusal. `afterRefusal` in next-step.ts acts on it. */
+/** What is known of a token around the moment of a refusal. `afterUnauthorized` in next-step.ts acts on it. */
 export type Verdict =
   | 'served before and after'
   | 'served only after'
@@ -81,7 +81,7 @@ export class TokenValidity {
   /** The current token, unless it has just been found revoked along with the key. A call with that would only cost quota. */
   usableToken(): Token | undefined {
     const testedAt = this.isDead && this.tokenManager.failure?.rejected ? this.#dead?.lastTest.respondedAt : undefined;
-    const isRevoked = testedAt !== undefined && this.#options.clock.now() - testedAt < REVOKED_STANDS_FOR;
+    const isRevoked = testedAt !== undefined && this.#options.clock.now() - testedAt < REVOKED_HOLDS_FOR;
     return isRevoked ? undefined : this.tokenManager.current();
   }
 
@@ -115,7 +115,7 @@ export class TokenValidity {
     if (!this.tester.isUsable) return isAllRefused && failure?.rejected ? 'not served lately' : 'test showed nothing';
     if (this.allTokensRefused) return 'test refused';
     const test = this.tester.last;
-    const isFresh = test?.token === token && test.endedAt > Math.max(servedAt, clock.now() - REFUSAL_STANDS_FOR);
+    const isFresh = test?.token === token && test.endedAt > Math.max(servedAt, clock.now() - REFUSAL_HOLDS_FOR);
     if (!isFresh || isGood(test.outcome)) return 'test needed';
     if (test.outcome.kind === 'no permit') {
       return servedAt >= sentAt - WITHOUT_TEST.servedWithin && !isAllRefused
@@ -136,7 +136,7 @@ export class TokenValidity {
     const [latest] = earlier;
     if (latest && this.#evidenceOn(latest).refusedAt === undefined) return latest;
     const oldest = earlier.findLast((token) => isNew(token) || this.#evidenceOn(token).servedAt > refused.askedAt);
-    return oldest && now - (this.#evidenceOn(oldest).refusedAt ?? Number.NEGATIVE_INFINITY) > REFUSAL_STANDS_FOR
+    return oldest && now - (this.#evidenceOn(oldest).refusedAt ?? Number.NEGATIVE_INFINITY) > REFUSAL_HOLDS_FOR
       ? oldest
       : undefined;
   }

@@ -17,11 +17,11 @@ import { traceIdOf } from './request-ids.ts';
 import { RequestOutcomes } from './request-outcomes.ts';
 import type { RequestRecord } from './request-record.ts';
 
-/** An outage under load would otherwise write a queue for every request. */
+/** An outage under load would otherwise write a log line for every request. */
 const WARNING_INTERVAL = 10_000;
 
 /** The status page reports an error for this long after it was given, so that someone has the time to see it. */
-export const STANDS_FOR = 30_000;
+export const SHOWN_FOR = 30_000;
 /** An app that leaves the queue sooner has not given up on it. */
 const ABANDONED = { after: 1000, kept: 1000 };
 const LOOKUPS = ['hit', 'waited', 'failed'] as const;
@@ -204,7 +204,7 @@ export class RequestEvents implements QueueEvents {
 
   #warnAgain(last: Recurring | undefined, detail: string, message: string, fields: object): Recurring {
     const at = this.#clock.now();
-    const since = last && at - last.at < STANDS_FOR ? last.since : at;
+    const since = last && at - last.at < SHOWN_FOR ? last.since : at;
     const isNews = !last || at - last.warnedAt >= WARNING_INTERVAL;
     this.#log[isNews ? 'warn' : 'debug']({ ...fields, detail }, message);
     return { at, since, warnedAt: isNews ? at : last.warnedAt, detail };

@@ -18,7 +18,7 @@ export interface Renewal {
 /** How things stood as a call began. Any of it may change before the call ends. */
 interface CallStart {
   clientId: string;
-  dateLead: number;
+  wallClockOffset: number;
   /** The token to replace. Another client's does not count: its age says nothing of this one's tokens. */
   held: Token | undefined;
 }
@@ -63,7 +63,7 @@ export class TokenManager {
   /** The wait for another replica's token, which all refused requests share. */
   #adoption: Promise<void> | undefined;
   /** How far the date was ahead of the monotonic clock when the newest token's age was last right. */
-  #dateLead = 0;
+  #wallClockOffset = 0;
 
   constructor(options: ManagerOptions) {
     this.#options = options;
@@ -84,7 +84,7 @@ export class TokenManager {
     return this.#options.cache.get(this.subsite);
   }
 
-  /** For a request that found no token: waits for a call in flight, but never hastens a retry. */
+  /** For a request that found no token: waits for a call in flight, but never brings a retry forward. */
   async wait(): Promise<Token | undefined> {
     if (!this.failure) this.#renew('expired');
     await this.#settled();
@@ -115,7 +115,7 @@ export class TokenManager {
   }
 
   /** An early call is allowed, unless the vendor has asked for a wait or the back-off has grown long. */
-  get mayHasten(): boolean {
+  get mayRenewNow(): boolean {
     const { failure } = this;
     return !failure || (!failure.rejected && !failure.retryAfter && this.nextCallIn < SHORT_BACKOFF);
   }
@@ -133,15 +133,15 @@ export class TokenManager {
 
   /** Gets a token in place of one that the API refused, as far as the back-off allows. */
   replace(refused: Token): Promise<void> {
-    if (!this.#isStillOn(refused) || !this.#mayForce(refused)) return this.catchUp(refused);
+    if (!this.#isNewest(refused) || !this.#mayForce(refused)) return this.awaitNewerToken(refused);
     this.#forcedFor = refused;
     this.#renew('unauthorized');
     return this.#settled();
   }
 
   /** The same without a call of its own: waits for one in flight, or takes over another replica's token. */
-  async catchUp(refused: Token): Promise<void> {
-    if (this.#isStillOn(refused)) {
+  async awaitNewerToken(refused: Token): Promise<void> {
+    if (this.#isNewest(refused)) {
       this.#adoption ??= this.#adopt().finally(() => {
         this.#adoption = undefined;
       });
@@ -151,8 +151,8 @@ export class TokenManager {
   }
 
   /** For a request whose time is up. Without `mayCall`, it only waits for a call in flight. */
-  hasten(mayCall: boolean): Promise<void> {
-    if (mayCall && this.mayHasten) this.#renew(this.failure ? 'retry' : 'unauthorized', true);
+  renewNow(mayCall: boolean): Promise<void> {
+    if (mayCall && this.mayRenewNow) this.#renew(this.failure ? 'retry' : 'unauthorized', true);
     return this.#settled();
   }
 
@@ -166,16 +166,16 @@ export class TokenManager {
    * set, that costs one early renewal. True when it has jumped.
    */
   noticeSleep(): boolean {
-    const slept = this.#dateLeadNow() - this.#dateLead;
+    const slept = this.#readWallClockOffset() - this.#wallClockOffset;
     if (this.usableUntil === undefined || slept < MIN_SLEEP) return false;
-    this.#dateLead += slept;
+    this.#wallClockOffset += slept;
     this.usableUntil -= slept;
     for (const token of [this.current(), ...this.previous()]) if (token) token.askedAt -= slept;
-    this.#callAt(this.nextAt - slept);
+    this.#scheduleRenewal(this.nextAt - slept);
     return true;
   }
 
-  #dateLeadNow(): number {
+  #readWallClockOffset(): number {
     const { clock } = this.#options;
     return clock.wall() - clock.now();
   }
@@ -184,12 +184,16 @@ export class TokenManager {
     const held = this.current();
     const start = this.#startOfCall();
     const token = await this.#options.source.adopt?.(start.held);
-    if (token && this.current() === held && !this.#renewal) this.#conclude('unauthorized', token, 0, start);
+    if (token && this.current() === held && !this.#renewal) this.#onResult('unauthorized', token, 0, start);
   }
 
   #startOfCall(): CallStart {
     const clientId = this.#options.settings.clientId.current.reveal();
-    return { clientId, dateLead: this.#dateLeadNow(), held: this.usesPreviousClient ? undefined : this.current() };
+    return {
+      clientId,
+      wallClockOffset: this.#readWallClockOffset(),
+      held: this.usesPreviousClient ? undefined : this.current(),
+    };
   }
 
   #mayForce(refused: Token): boolean {
@@ -198,7 +202,7 @@ export class TokenManager {
   }
 
   /** There is no newer token, and none is on its way. */
-  #isStillOn(refused: Token): boolean {
+  #isNewest(refused: Token): boolean {
     return (this.current() ?? refused) === refused && !this.#renewal;
   }
 
@@ -225,23 +229,23 @@ export class TokenManager {
     const start = this.#startOfCall();
     const result = await source.obtain(start.held, backOff, isUrgent).catch(TokenFailure.from);
     this.#renewal = undefined;
-    this.#conclude(trigger, result, clock.now() - this.#calledAt, start);
+    this.#onResult(trigger, result, clock.now() - this.#calledAt, start);
     // The call that just ended carried the old secret.
     if (this.#secretChanged) this.#renew('secret_changed');
   }
 
   /** Takes in the result, and sets the timer for the next call. */
-  #conclude(trigger: Trigger, result: Token | TokenFailure, duration: number, start: CallStart): void {
+  #onResult(trigger: Trigger, result: Token | TokenFailure, duration: number, start: CallStart): void {
     if (this.#stopped) return;
-    const nextIn = this.#callAt(
-      result instanceof TokenFailure ? this.#backOff(result) : this.#keep(result, duration, start),
+    const nextIn = this.#scheduleRenewal(
+      result instanceof TokenFailure ? this.#backOff(result) : this.#store(result, duration, start),
     );
     this.#result.fire();
     this.#options.onRenewal({ trigger, result, duration, nextIn });
   }
 
   /** Returns the time until then. */
-  #callAt(moment: number): number {
+  #scheduleRenewal(moment: number): number {
     const { clock } = this.#options;
     const nextIn = Math.max(0, moment - clock.now());
     this.nextAt = moment;
@@ -250,11 +254,11 @@ export class TokenManager {
     return nextIn;
   }
 
-  #keep(token: Token, duration: number, { clientId, dateLead }: CallStart): number {
+  #store(token: Token, duration: number, { clientId, wallClockOffset }: CallStart): number {
     const { cache, settings, random } = this.#options;
     cache.set(this.subsite, token, clientId);
     this.usableUntil = usableUntil(token);
-    this.#dateLead = dateLead;
+    this.#wallClockOffset = wallClockOffset;
     this.#failingSince = undefined;
     this.failure = undefined;
     this.streak = 0;

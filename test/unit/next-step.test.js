@@ -29,7 +29,10 @@ const backOff = (limit, reason = 'unavailable') => ({ act: 'back off', reason, l
 const repeat = (count, step) => Array(count).fill(step);
 
 /** A fresh GET with all going well around it, except for `facts`. `past` and `just` are its steps; an act alone will do. */
-function decide(outcome, { past = [], just = outcome === REFUSED ? ['catch up'] : [], logins, refusal, ...facts }) {
+function decide(
+  outcome,
+  { past = [], just = outcome === REFUSED ? ['await newer token'] : [], logins, refusal, ...facts },
+) {
   const history = new RetryHistory();
   history.steps.push(...[...past, ...just].map((step) => (step.act ? step : { act: step })));
   return nextStep(outcome, {
@@ -52,7 +55,7 @@ const OFF = { window: 0 };
 const BACKED_OFF = { just: [backOff(300)] };
 const TWO_RETRIES = ['back off', retry(), 'back off', retry()];
 const FETCHED = { just: ['fetch token'] };
-const RENEWED = { just: ['catch up', 'renew'] };
+const RENEWED = { just: ['await newer token', 'renew'] };
 const REPLAYED = { past: [replay('unauthorized')] };
 const REPLAYS_USED = { past: repeat(4, replay('unauthorized')) };
 const FAILING = { state: 'failing', nextIn: 500 };
@@ -134,12 +137,12 @@ test.each([
   ['a token that has come', NO_TOKEN, { ...FETCHED, hasNewerToken: true }, { act: 'send' }],
   ['no token, and a login soon', NO_TOKEN, { logins: FAILING }, AWAIT],
   ['no token, and a login past the window', NO_TOKEN, { logins: FAILING, timeLeft: 400 }, gaveUp('window')],
-  ['the same if it may come early', NO_TOKEN, { logins: { ...FAILING, mayHasten: true }, timeLeft: 100 }, LAST_LOGIN],
+  ['the same if it may come early', NO_TOKEN, { logins: { ...FAILING, mayRenewNow: true }, timeLeft: 100 }, LAST_LOGIN],
   ['no token for long', NO_TOKEN, { logins: { ...FAILING, failingFor: 5001 } }, gaveUp('lasting')],
   ['no token with retries off', NO_TOKEN, { ...OFF, ...FETCHED, logins: FAILING }, RESPOND],
   ['rejected credentials', NO_TOKEN, { ...FETCHED, logins: { state: 'rejected', nextIn: 500 } }, RESPOND],
 
-  ['a refusal', REFUSED, { just: [], hasNewerToken: true }, { act: 'catch up', limit: 500 }],
+  ['a refusal', REFUSED, { just: [], hasNewerToken: true }, { act: 'await newer token', limit: 500 }],
   ['a refusal, and no newer token', REFUSED, POST, RENEW],
   ['a refusal after useless renewals', REFUSED, verdict('test showed nothing', { isRenewalDue: false }), RESPOND],
   [

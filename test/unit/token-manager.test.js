@@ -177,7 +177,7 @@ describe('after a refusal', () => {
   /** Whether there is another token afterwards. */
   const replace = async (tokenManager, mayCall = true) => {
     const refused = tokenManager.current();
-    await (mayCall ? tokenManager.replace(refused) : tokenManager.catchUp(refused));
+    await (mayCall ? tokenManager.replace(refused) : tokenManager.awaitNewerToken(refused));
     return tokenManager.current() !== refused;
   };
 

@@ -119,7 +119,7 @@ test('the refusal of a new token is not held against the API before a test call 
 test('requests whose windows close one after another cause one last login in half a window', async () => {
   const { clock, validity, tokenManager } = await startValidity();
   const logins = [];
-  tokenManager.hasten = (mayCall) => mayCall && logins.push(clock.now());
+  tokenManager.renewNow = (mayCall) => mayCall && logins.push(clock.now());
   for (let second = 0; second < 5; second++) await clock.advance(1000, validity.renewals.lastLogin());
   expect(logins).toEqual([1000, 4000]);
 });

@@ -52,7 +52,7 @@ export interface Outgoing {
   /** The attempt has got a problem, perhaps after its outcome. */
   onProblem?(problem: Problem): void;
   /** A piece of its body, or of its response's, has passed. */
-  onPiece?(bytes: number): void;
+  onChunk?(bytes: number): void;
 }
 
 export interface AttemptDependencies {
@@ -109,7 +109,7 @@ export class Attempt implements CallListener {
   /** The call is not silent. `bytes` are those of a piece of a body, in either direction. */
   onProgress(bytes = 0): void {
     this.#quietTicks = 0;
-    if (bytes > 0) this.#outgoing.onPiece?.(bytes);
+    if (bytes > 0) this.#outgoing.onChunk?.(bytes);
   }
 
   /** The token is picked only now: queueing and connecting may have taken longer than it had left. */
@@ -201,21 +201,21 @@ export class Attempt implements CallListener {
     }
   }
 
-  /** The response may yet be replaced by a better one. */
-  putAside(): void {
+  /** Reads the response into memory, as a later attempt's may yet replace it. */
+  bufferResponse(): void {
     const { memory } = this.#deps;
     if (!this.response || this.#held || this.isClosed) return;
     this.#held = new HeldResponse(this.response, memory, () => this.#end());
   }
 
-  /** The part of the response that was read while it was put aside. */
-  takeBack(): Buffer | undefined {
+  /** The part of the response that `bufferResponse` has read. */
+  takeBuffered(): Buffer | undefined {
     return this.#held?.release();
   }
 
   /** Frees the connection for the next request if both messages are whole, and else cuts it. */
   close(): void {
-    this.takeBack();
+    this.takeBuffered();
     if (this.isClosed) return;
     const isWaiting = !this.response && !this.#outgoing.body?.waitsForApp;
     const silence = isWaiting ? this.#deps.clock.now() - this.#sentAt : 0;

@@ -87,7 +87,7 @@ export class Exchange implements Outgoing, Transfer {
     return { deadline: this.record.arrivedAt + settings.queueTimeout };
   }
 
-  /** Recovery sees to a missing token as it does to a failed attempt. */
+  /** The retry loop handles a missing token as it does a failed attempt. */
   async #waitForToken(): Promise<SendPlan | undefined> {
     const plan = await this.#decide({ kind: 'no token' });
     if (!this.isClosed) this.#deps.events.lookup(plan ? 'waited' : 'failed');
@@ -248,7 +248,7 @@ export class Exchange implements Outgoing, Transfer {
   wait(work: Promise<unknown> | undefined, limit?: number, isBackOff = false): Promise<void> {
     const { clock } = this.#deps;
     const startedAt = clock.now();
-    this.#lastAttempt?.putAside();
+    this.#lastAttempt?.bufferResponse();
     this.body?.readAhead();
     return new Promise((resolve) => {
       const end = (): void => {
@@ -282,7 +282,7 @@ export class Exchange implements Outgoing, Transfer {
     res.destroy();
   }
 
-  onPiece(bytes: number): void {
+  onChunk(bytes: number): void {
     this.bytesMoved += bytes;
     this.#deps.onBytes?.(bytes);
     if (!this.isClosed) this.#deps.pressure.moved(this);

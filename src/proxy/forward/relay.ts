@@ -28,7 +28,7 @@ export function relay(
   };
 
   // Most responses arrive in one piece. They leave in one write, with no pipe to set up.
-  const held = attempt.takeBack();
+  const held = attempt.takeBuffered();
   if (held) onChunk?.(held);
   const pass = (chunk: Buffer): void => {
     attempt.onProgress(chunk.length);

@@ -76,9 +76,9 @@ async function send(
 
 async function readAndClose(attempt: Attempt, clock: Clock): Promise<Buffer | undefined> {
   const { response } = attempt;
-  attempt.putAside();
+  attempt.bufferResponse();
   if (response && !attempt.isClosed) await within(clock, BODY_TIME, once(response, 'end')).catch(() => {});
-  const body = attempt.takeBack();
+  const body = attempt.takeBuffered();
   attempt.close();
   return body;
 }

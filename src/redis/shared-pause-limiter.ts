@@ -10,7 +10,7 @@ export const POLL_INTERVAL = 1000;
  * A replica's own limiter, whose pauses hold for all replicas. That is all that LI_RATE_LIMIT=auto shares. The pauses
  * are read on a timer, so no request waits for Redis.
  */
-export class SharedPauses extends LocalRateLimiter {
+export class SharedPauseLimiter extends LocalRateLimiter {
   protected readonly store: RateLimitStore;
   protected readonly clock: Clock;
   #stopPolling: Cancel | undefined;
