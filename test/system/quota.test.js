@@ -139,13 +139,24 @@ describe('with several replicas', () => {
   });
 
   test('after a pause, those who wait are in the shared queue again', async () => {
-    const api = await scriptedApi((_req, res) => sleep(300).then(() => throttle(res, 1)));
+    const api = await scriptedApi();
     const redis = await redisUnderAcl();
+    const inQueue = (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`);
     const sidecar = await replica(api, { LI_RATE_LIMIT: '10/min', ...redis.env });
-    for (let sent = 0; sent < 10; sent++) sidecar.call('/search').catch(() => {});
-    await sidecar.logged('asked for a pause');
-    await until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === '10');
-    expect(api.requests).toHaveLength(10);
+    await times(9, () => sidecar.call('/search'));
+    let held;
+    api.onRequest = (_req, res) => (held = res);
+    for (let sent = 0; sent < 6; sent++) sidecar.call('/search').catch(() => {});
+    await until(() => held);
+    await inQueue(5);
+
+    api.onRequest = accept;
+    throttle(held, 2);
+    await inQueue(0);
+    // The refused call gives its slot back, and its replay takes it.
+    await until(() => api.requests.length === 11);
+    await inQueue(5);
+    expect(api.requests).toHaveLength(11);
   });
 
   test('a replica whose connections are all busy does not keep the limit from the others', async () => {
