@@ -95,9 +95,9 @@ function weightOf({ url = '', rawHeaders, headers }: IncomingMessage): number {
 }
 
 /**
- * A pipelined response has no socket until its permit, and Node 20 does not tell it when the connection dies. Its request
+ * A pipelined response has no socket until its turn, and Node 20 does not tell it when the connection dies. Its request
  * would stay in flight for ever. Node has no public way to close such a response, so this emits 'close' in Node's
- * place, unless the undocumented event 'socket' says that its permit has come. Node 24 emits it too, so a listener must
+ * place, unless the undocumented event 'socket' says that its turn has come. Node 24 emits it too, so a listener must
  * bear a second one. The tests of pipelined requests in streaming.test.js and node-internals.test.js guard this.
  */
 function closeWithConnection(res: ServerResponse): void {

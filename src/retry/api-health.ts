@@ -27,7 +27,7 @@ interface FailureStreak {
   retriedSince: number | undefined;
   last: Outcome;
   lastAt: number;
-  /** From the response to the test call. The app's own responses are not read. */
+  /** From the response to the test call. Those of the app's own requests are in the recent failures. */
   errorId?: string;
 }
 

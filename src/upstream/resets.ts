@@ -11,7 +11,7 @@ const tcpBelow = new WeakMap<Socket, Socket>();
 export function revealReset(socket: Socket, tcp: Socket): Socket {
   tcpBelow.set(socket, tcp);
   return socket.once('end', () => {
-    // The empty write would have to wait in the queue, and those before it get the error themselves.
+    // The empty write would have to wait behind other writes, and those get the error themselves.
     if (socket.writableLength > 0) return;
     // Only `_write` tells at once, before the parser has taken the end for that of the response.
     Socket.prototype._write.call(tcp, Buffer.alloc(0), 'buffer' as BufferEncoding, (error) => {
