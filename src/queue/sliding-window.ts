@@ -88,7 +88,11 @@ export class SlidingWindowLimiter {
 
   /** Gives a slot back. `seenAt` is given if it has been settled. */
   release(seenAt: number | undefined): void {
-    if (seenAt === undefined) this.#underWay--;
-    else if (this.#seenAt.includes(seenAt)) this.#seenAt.splice(this.#seenAt.lastIndexOf(seenAt), 1);
+    if (seenAt === undefined) {
+      this.#underWay--;
+      return;
+    }
+    const index = this.#seenAt.lastIndexOf(seenAt);
+    if (index >= 0) this.#seenAt.splice(index, 1);
   }
 }

@@ -129,13 +129,16 @@ export class RedisRateLimiter extends SharedPauseLimiter {
       return;
     }
     const own = this.#ownUse().map((used, index) => Math.max(used, ownBefore[index] ?? 0));
-    const now = this.clock.now();
-    const isRecent = now - this.#others.readAt < longestWindow(this.quotas);
-    const known = Math.max(...own.map((used, index) => used + (this.#others.used[index] ?? 0)));
-    // Calls lapse during an outage too, so only a count that has fallen by half is taken for lost data.
-    if (this.#mayHaveLostCalls() && isRecent && Math.max(...all) < known / 2) return;
+    if (this.#mayHaveLostCalls() && this.#showsLostCalls(all, own)) return;
     const used = all.map((total, index) => Math.max(0, total - (own[index] ?? 0)));
-    this.#others = { used, readAt: now, epoch: this.store.epoch };
+    this.#others = { used, readAt: this.clock.now(), epoch: this.store.epoch };
+  }
+
+  /** Calls lapse during an outage too, so only a count that has fallen by half is taken for lost data. */
+  #showsLostCalls(all: number[], own: number[]): boolean {
+    const isRecent = this.clock.now() - this.#others.readAt < longestWindow(this.quotas);
+    const known = Math.max(...own.map((used, index) => used + (this.#others.used[index] ?? 0)));
+    return isRecent && Math.max(...all) < known / 2;
   }
 
   #ownUse(): number[] {

@@ -76,7 +76,7 @@ export class ObservedQuota {
       startedAt: sentAt,
       lastAt: respondedAt,
       inSecond: this.#servedSince(sentAt - SECOND),
-      inMinute: this.#servedSince(sentAt - MINUTE),
+      inMinute: this.servedInMinuteBefore(sentAt),
       announced,
     };
   }

@@ -34,7 +34,8 @@ export function idsOf(record: RequestRecord, req: Request, settings: IdSettings)
   const secrets = [clientId.current, clientSecret.current, accessKey?.current, attempt?.token?.value];
   const checked = (id: unknown): string | undefined => {
     if (typeof id !== 'string' || !ID.test(id)) return undefined;
-    const isSecret = secrets.some((secret) => secret && overlaps(fold(id), fold(secret.reveal())));
+    const folded = fold(id);
+    const isSecret = secrets.some((secret) => secret && overlaps(folded, fold(secret.reveal())));
     return isSecret || repeatsUrl(id, req.originalUrl, record.route) ? undefined : id;
   };
   const errorId = errorBody && errorIdIn(Buffer.concat(errorBody), attempt?.response?.headers ?? {});

@@ -124,13 +124,14 @@ export class Pool extends Agent {
 
   /** The fit connection that was used last. Unfit ones are closed on the way. */
   #takeIdle(request: ClientRequest): Connection | undefined {
-    const noted = this.#needNew.length > 0 ? this.#needNew.indexOf(nameOf(request)) : -1;
+    const name = nameOf(request);
+    const noted = this.#needNew.indexOf(name);
     if (noted >= 0) return void this.#needNew.splice(noted, 1);
     const now = this.#clock.now();
     for (let index = this.#idle.length - 1; index >= 0; index--) {
       const connection = this.#idle[index] as Connection;
       const isFit = connection.socket.writable && now < (connection.idleUntil ?? 0);
-      if (isFit && this.connector.addresses.shouldAvoid(connection.address, nameOf(request))) continue;
+      if (isFit && this.connector.addresses.shouldAvoid(connection.address, name)) continue;
       this.#idle.splice(index, 1);
       connection.changedAt = now;
       connection.idleUntil = undefined;
