@@ -65,9 +65,11 @@ test.each([
 });
 
 test("a 429 to one replica holds the others' queues too", async () => {
-  const { api, replicas } = await startReplicas(2, { LI_RATE_LIMIT: '100/s' });
+  const { redis, api, replicas } = await startReplicas(2, { LI_RATE_LIMIT: '100/s' });
   api.onRequest = (_req, res) => res.writeHead(429, { 'Retry-After': '120' }).end();
   await call(replicas[0].url);
+  // The app gets its response without waiting for the pause to reach Redis.
+  await until(() => redis.keys('pauses').length > 0);
   api.onRequest = accept;
   const refusal = { code: 'rate_limited', detail: expect.stringContaining('The API has asked for a pause') };
   expect((await call(replicas[1].url)).json).toMatchObject(refusal);
