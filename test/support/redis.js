@@ -76,6 +76,9 @@ export async function runCluster({ size = 3, moreFlags = [], ...access } = {}) {
   };
 }
 
+/** A Sentinel connects to a new master on its next tick, and until then tells its clients that it is disconnected. */
+export const reachesMaster = (sentinel, name) => /^flags\nmaster$/m.test(sentinel.cli('SENTINEL', 'MASTER', name));
+
 /** A master named `main`, its replica, and Sentinels that watch them. `hosts` is ready for a URL. */
 export async function runSentinels({ count = 1, tls, password, sentinelPassword } = {}) {
   const master = await runMember([], { tls, password });
@@ -93,6 +96,6 @@ export async function runSentinels({ count = 1, tls, password, sentinelPassword 
     sentinels.push(await runMember([], { tls, password: sentinelPassword }, leadingArgs));
   }
   const knowsReplica = (sentinel) => /master-link-status\nok/.test(sentinel.cli('SENTINEL', 'REPLICAS', 'main'));
-  await until(() => sentinels.every(knowsReplica));
+  await until(() => sentinels.every((sentinel) => reachesMaster(sentinel, 'main') && knowsReplica(sentinel)));
   return { master, replica, sentinels, hosts: sentinels.map(({ port }) => `localhost:${port}`).join(',') };
 }

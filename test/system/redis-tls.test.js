@@ -5,7 +5,7 @@ import { certificate } from '../support/certificate.js';
 import { afterwards } from '../support/cleanup.js';
 import { secretVolume } from '../support/files.js';
 import { freePort, serve } from '../support/http.js';
-import { runCluster, runMember, runSentinels } from '../support/redis.js';
+import { reachesMaster, runCluster, runMember, runSentinels } from '../support/redis.js';
 import { until } from '../support/wait.js';
 import { findings, gaugesAre, SHARED, startReplicas, usageOf, withCertificate } from './support/sharing.js';
 
@@ -94,6 +94,7 @@ test('Sentinels and a master that go by names are each asked for their own (SNI)
   sentinels[0].cli('SENTINEL', 'CONFIG', 'SET', 'resolve-hostnames', 'yes');
   sentinels[0].cli('SENTINEL', 'CONFIG', 'SET', 'announce-hostnames', 'yes');
   sentinels[0].cli('SENTINEL', 'MONITOR', 'named', 'localhost', master.port, '1');
+  await until(() => reachesMaster(sentinels[0], 'named'));
   const connections = watch('connect');
   const namesAskedFor = async (host, name) => {
     connections.calls.length = 0;
