@@ -1,5 +1,5 @@
 import dotenv from 'dotenv';
-import { variableMeantBy } from './layers.ts';
+import { isMeantForSidecar } from './layers.ts';
 import { Invalid } from './parsers.ts';
 import { refuseUndecoded } from './text-file.ts';
 
@@ -9,7 +9,7 @@ export function parseEnv(text: string): Record<string, string> {
   for (const [index, line] of text.split('\n').entries()) {
     if (!/^[\s\uFFFD]*(\w+[\s\uFFFD]+|\$env:)?(li_\w|https_proxy)/i.test(line)) continue;
     const [, name = '', value] = /^\s*(?:export\s+)?(\w+)\s*(?:=|:\s)(.*)$/.exec(line) ?? [];
-    if (name && !variableMeantBy(name)) continue;
+    if (name && !isMeantForSidecar(name)) continue;
     // What dotenv makes of the line is without its comment.
     refuseUndecoded(Object.values(parse(line))[0] ?? line, index + 1);
     const fault = seen.has(name) ? `sets ${name} a second time` : faultIn(value);

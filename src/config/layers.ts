@@ -1,4 +1,4 @@
-import { type ConfigProblems, nearMiss } from './problems.ts';
+import { type ConfigProblems, fold, nearMiss } from './problems.ts';
 import { NAMES } from './table.ts';
 
 export type Environment = Record<string, string | undefined>;
@@ -17,6 +17,7 @@ export interface Given {
 export type Layer = Map<string, Given>;
 
 const VARIABLES = [...NAMES.map((name) => name.variable), 'LI_CONFIG'];
+const ADDED_LATER = NAMES.filter(({ setting }) => setting.addedLater).map((name) => name.variable);
 
 /** An empty value counts as unset. */
 export function give(layer: Layer, key: string, given: Given): void {
@@ -24,12 +25,16 @@ export function give(layer: Layer, key: string, given: Given): void {
   if (text !== '') layer.set(key, { ...given, text });
 }
 
-/** The setting that a variable names, or nearly names. Apps and Kubernetes share the `LI_` prefix, so there may be none. */
-export function variableMeantBy(name: string): string | undefined {
-  return nearMiss(name, VARIABLES);
+/**
+ * Whether a variable in a file is a setting, or must be a misspelling of one. Apps share the `LI_` prefix, and a new
+ * setting may not make their files invalid: `LI_RETRY_MS` stays the app's, although it is close to `LI_RETRY_ON`.
+ */
+export function isMeantForSidecar(name: string): boolean {
+  const meant = nearMiss(name, VARIABLES);
+  return meant !== undefined && (!ADDED_LATER.includes(meant) || fold(name) === fold(meant));
 }
 
-/** A misspelt name is an error in a file, which was handed to the sidecar, and a warning in the environment. */
+/** A misspelt name is an error in a file, which was handed to the sidecar. Otherwise a near miss draws a warning. */
 export function fromVariables(
   env: Environment,
   problems: ConfigProblems,
@@ -43,11 +48,12 @@ export function fromVariables(
     give(layer, key, { text: env[spelling] ?? '', label, source: file ? 'file' : 'environment', folder: file?.folder });
   }
   for (const variable of Object.keys(env).filter((name) => /^li_/i.test(name) && !VARIABLES.includes(name))) {
-    const meant = variableMeantBy(variable);
+    const meant = nearMiss(variable, VARIABLES);
     if (!meant) continue;
     problems.misspellings.set(meant, variable);
-    if (file) problems.errors.add(`${variable} in ${file.name} is not a setting. Did you mean ${meant}?`);
-    else problems.warnings.add(`${variable} is not a setting and is ignored. Did you mean ${meant}?`);
+    const label = file ? `${variable} in ${file.name}` : variable;
+    if (file && isMeantForSidecar(variable)) problems.errors.add(`${label} is not a setting. Did you mean ${meant}?`);
+    else problems.warnings.add(`${label} is not a setting and is ignored. Did you mean ${meant}?`);
   }
   return layer;
 }

@@ -19,9 +19,13 @@ export function refuseIfBad({ errors }: ConfigProblems): void {
   throw new ExitError(2, ['Bad settings:', ...lines, 'li-token-proxy serve --help lists every setting.'].join('\n'));
 }
 
+/** A name without its case and separators. */
+export function fold(name: string): string {
+  return name.toLowerCase().replace(/[-_]/g, '');
+}
+
 /** The candidate within two typing errors of `word`, ignoring case and separators. */
 export function nearMiss(word: string, candidates: string[]): string | undefined {
-  const fold = (text: string): string => text.toLowerCase().replace(/[-_]/g, '');
   const folded = fold(word);
   // The lengths are compared first, since a file may hold thousands of names, or one of a megabyte.
   const gap = (candidate: string, other = fold(candidate)): number =>

@@ -24,6 +24,8 @@ export interface Setting {
   followed?: 'CA' | 'certificate' | 'key';
   /** Holds for the whole process: an account cannot override it. */
   global?: true;
+  /** Came after the first release, so an older `.env` file may hold an app's own variable with a similar name. */
+  addedLater?: true;
   /** The variable, where it does not follow from the key. Read in either letter case. */
   variable?: string;
 }
@@ -89,37 +91,44 @@ export const SETTINGS = {
   connectTimeout: {
     parse: parse.positiveDuration,
     default: '10s',
+    addedLater: true,
     help: 'The limit on making a connection: DNS, TCP and TLS together.',
   },
   maxConnections: {
     parse: parse.connectionCount,
     default: '256',
+    addedLater: true,
     help: 'The most connections to the API for each account, token calls included. Further requests wait in order.',
   },
   retryTimeout: {
     parse: parse.duration,
     default: '5s',
+    addedLater: true,
     help: 'For how long a failing request is tried again. 0 turns that off.',
   },
   retryOn: {
     parse: parse.retryStatuses,
     // 520 to 524 are a CDN's words for 502 to 504.
     default: '408,502-504,520-524',
+    addedLater: true,
     help: 'The statuses after which an idempotent request is retried. It replaces the default list, and takes 408, 5xx or off.',
   },
   renewOn: {
     parse: parse.statuses,
     default: '401',
+    addedLater: true,
     help: 'The statuses with which the API says that a token is dead, comma-separated.',
   },
   testPath: {
     parse: parse.testPath,
     default: '/search?q=huurrecht&start=0&rows=1',
+    addedLater: true,
     help: 'A cheap GET that works for this account, or off. It tells a dead token or API from one bad request.',
   },
   startWithoutToken: {
     parse: parse.oneOf(['outage', 'always', 'never']),
     default: 'outage',
+    addedLater: true,
     help: 'Whether to start after 10s without a token: only in an outage, always (even with rejected credentials) or never.',
   },
   shutdownDelay: {
@@ -159,6 +168,7 @@ export const SETTINGS = {
   readOnly: {
     parse: parse.boolean,
     default: 'false',
+    addedLater: true,
     help: 'Forwards only GET, HEAD and OPTIONS, and none with a header that overrides the method. Logins are still answered.',
   },
   caFile: {
@@ -190,12 +200,14 @@ export const SETTINGS = {
   accessLog: {
     parse: parse.boolean,
     default: 'false',
+    addedLater: true,
     help: 'Logs one line for each request, at the level info.',
   },
   tracing: {
     parse: parse.boolean,
     default: 'false',
     global: true,
+    addedLater: true,
     help: 'Sends OpenTelemetry spans. The standard OTEL_* variables say where.',
   },
   redisUrl: {
@@ -212,18 +224,21 @@ export const SETTINGS = {
     rotates: true,
     madeUp: true,
     global: true,
+    addedLater: true,
     help: "Redis's password, without percent-encoding. One in LI_REDIS_URL wins.",
   },
   redisCertFile: {
     parse: readCertificates,
     followed: 'certificate',
     global: true,
+    addedLater: true,
     help: 'A client certificate for a Redis with TLS, which asks for one by default.',
   },
   redisKeyFile: {
     parse: readPrivateKey,
     followed: 'key',
     global: true,
+    addedLater: true,
     help: "That certificate's private key, without a passphrase.",
   },
   rateLimit: {
@@ -238,6 +253,7 @@ export const SETTINGS = {
   priority: {
     parse: parse.priority,
     default: 'normal',
+    addedLater: true,
     help: "With background, all of this account's requests give way to normal ones that share its rate limit.",
   },
   tokenFile: {
@@ -248,6 +264,7 @@ export const SETTINGS = {
   tokenFileMode: {
     parse: parse.fileMode,
     default: '0600',
+    addedLater: true,
     help: "That file's mode, in octal. With 0640, its group can read it too.",
   },
 } as const satisfies Record<string, Setting>;

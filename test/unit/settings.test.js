@@ -213,6 +213,7 @@ test.each([
   ['.env', Buffer.from('A=1\n\xa0LI_ACCESS_KEY=MARK', 'latin1'), /line 2.*UTF-8/],
   ['.env', 'LI_SUBSIT=x', /not a setting. Did you mean LI_SUBSITE/],
   ['.env', 'li_access_key=MARK', /not a setting. Did you mean LI_ACCESS_KEY/],
+  ['.env', 'LI_READONLY=true', /not a setting. Did you mean LI_READ_ONLY/],
   ['.env', 'LI_PAGE_SIZE=40\nLI_CONFG=x', /LI_CONFG in .* is not a setting. Did you mean LI_CONFIG/],
   ['.env', 'A=1\nLI_CLIENT_SECRET=MARK#1', /line 2 has a #/],
   ['.env', 'LI_CLIENT_SECRET="MARK', /quote/],
@@ -222,6 +223,29 @@ test.each([
   const message = await complaint({ ...BASE, LI_CONFIG: tempFile(name, content) });
   expect(message).toMatch(cause);
   expect(message).not.toContain('MARK');
+});
+
+describe("an app's variables in a .env file that an earlier release opened", () => {
+  const IN_FIRST_RELEASE = `clientId clientSecret subsite upstreamUrl tokenUrl clientAuth tokenParams listen adminListen
+    refreshAt tokenTimeout upstreamTimeout shutdownDelay shutdownTimeout quitquitquit accessKey allowAnonymous allowedHosts
+    caFile httpsProxy noProxy logLevel redisUrl rateLimit queueTimeout tokenFile
+    clientIdFile clientSecretFile accessKeyFile redisUrlFile`.split(/\s+/);
+  const later = NAMES.filter(({ key }) => !IN_FIRST_RELEASE.includes(key));
+
+  test.each([
+    ['LI_RETRY_MS', 'LI_RETRY_ON'],
+    ['LI_RETRY', 'LI_RETRY_ON'],
+    ['LI_REDIS_PASSWD', 'LI_REDIS_PASSWORD'],
+    ['LI_TRACKING', 'LI_TRACING'],
+    ...later.map(({ variable }) => [`${variable}2`, variable]),
+  ])('%s only draws a warning that names %s, however its lines are written', async (theirs, ours) => {
+    const file = tempFile('.env', `${theirs}=a#b\n${theirs}="c\nLI_SUBSITE=A`);
+    const { accounts, warnings } = await loadSettings([], { ...BASE, LI_CONFIG: file });
+    expect({ subsite: accounts[0].subsite, warnings }).toEqual({
+      subsite: ['A'],
+      warnings: [`${theirs} in ${file} is not a setting and is ignored. Did you mean ${ours}?`],
+    });
+  });
 });
 
 test.each([
