@@ -221,6 +221,11 @@ export class TokenManager {
     const { clock, source } = this.#options;
     const tooSoon = this.#calledAt + MIN_GAP - clock.now();
     if (tooSoon > 0) await sleep(clock, tooSoon);
+    if (this.#stopped) {
+      // A needless login could cancel the token that other replicas use.
+      this.#renewal = undefined;
+      return;
+    }
     if (this.#secretChanged) this.streak = 0;
     this.#secretChanged = false;
     this.#calledAt = clock.now();

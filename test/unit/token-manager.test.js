@@ -149,6 +149,14 @@ test('makes no call once stopped, even from one in flight', async () => {
   expect(vendor.calls).toHaveLength(2);
 });
 
+test('makes no call once stopped, even one that was waiting for the gap between two calls', async () => {
+  const { vendor, tokenManager, soon } = await startManager();
+  const replacing = tokenManager.replace(tokenManager.current());
+  tokenManager.stop();
+  await soon(replacing);
+  expect(vendor.calls).toEqual([0]);
+});
+
 test('a rejection after an outage starts its own back-off, and is remembered through the next outage', async () => {
   const outcomes = [outage(), outage(), outage(), rejection(), outage()];
   const { clock, vendor, tokenManager } = await startManager(() => outcomes.shift());
