@@ -13,7 +13,10 @@ type Options = { tokenManager: TokenManager; window: number; clock: Clock };
 export class ForcedRenewals {
   /** A new token has once been refused like the old one, so a refusal alone no longer proves that a token is dead. */
   hasFailedToHelp = false;
-  /** When each of the last few renewals turned out to help: the token before it had been cancelled. */
+  /**
+   * When each of the last few renewals was followed by a served call, so that the token before it had been cancelled.
+   * The needless renewal for the first closed document is in here too.
+   */
   readonly helpedTimes: number[] = [];
 
   readonly #options: Options;

@@ -82,7 +82,8 @@ function afterOutcome(outcome: Outcome, context: RetryContext): NextStep {
 
 /**
  * The rule for a 401, which may mean a dead token or a document outside the subscription. The request has had no
- * effect, so its method does not matter. The verdict comes from `TokenValidity.verdictOn`.
+ * effect, so its method does not matter. The verdict comes from `TokenValidity.verdictOn`. Usually step 1 finds no
+ * newer token, step 5 renews, and step 1 then sends the request again.
  *
  * 1. If a newer token is in hand or on its way, send the request again with that.
  * 2. Until a renewal has once failed to help, renew without a test call, and so skip step 3. With Redis, or while
@@ -101,7 +102,7 @@ function afterUnauthorized({ verdict, hasPreviousToken, isRenewalDue }: Refusal,
   if (!history.hasJustDone('await newer token')) return { act: 'await newer token', limit: NEWER_TOKEN_WAIT };
   if (context.hasNewerToken) return replay('unauthorized', context);
 
-  // Steps 2 and 3. The verdict 'test skipped' is none of these.
+  // Step 3. Step 2 is the verdict 'test skipped', which falls through to steps 4 and 5.
   if (verdict === 'served before and after' || verdict === 'served just before') return RESPOND;
   if (verdict === 'served only after') return replay('unauthorized', context);
   if (verdict === 'test needed') return { act: 'test call' };

@@ -2,7 +2,7 @@ import type { Token } from '../token/token.ts';
 import { type Diagnosis, type LimitKind, THROTTLED_ADVICE, VENDORS_FAULT } from '../util/diagnosis.ts';
 
 export interface ResponseOutcome {
-  /** `refused`: the status is one that stands for a dead token. It may stand for a closed document too. */
+  /** `refused`: a 401, or whatever else `refusesToken` matches. The token is dead, or the document is not in the subscription. */
   kind: 'responded' | 'refused';
   token: Token;
   status: number;

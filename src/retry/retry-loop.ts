@@ -58,8 +58,8 @@ export class RetryLoop {
   readonly #firstFailedAt: number;
   /** Until the request has had a permit, it waits for a token within a window from its arrival. */
   #windowOpenedAt: number | undefined;
-  /** What `after` last asked for, until its outcome is known. */
-  #underWay: (SendPlan & { hadServedOthers: boolean }) | undefined;
+  /** The plan that `after` last returned. */
+  #lastPlan: (SendPlan & { hadServedOthers: boolean }) | undefined;
   /** The last one, not counting a refusal of the previous token. */
   #refusal: ResponseOutcome | undefined;
   /** A retry has failed although the API had served others meanwhile, so this request is likely broken by itself. */
@@ -91,7 +91,7 @@ export class RetryLoop {
   /** What `after` asked for got no permit. */
   notSent(): void {
     const { retryBudget, events } = this.#deps;
-    if (!this.#underWay?.isRetry) return;
+    if (!this.#lastPlan?.isRetry) return;
     retryBudget.end(undefined);
     if (!this.#request.isClosed) events.gaveUp('window');
   }
@@ -124,7 +124,7 @@ export class RetryLoop {
   #takeIn(outcome: Outcome): void {
     const { retryBudget, events, clock } = this.#deps;
     const { validity } = this.#request;
-    const { reason, token: previousToken, isRetry, hadServedOthers } = this.#underWay ?? {};
+    const { reason, token: previousToken, isRetry, hadServedOthers } = this.#lastPlan ?? {};
     this.#openWindow(reason);
     // A closed document that gets its refusal after an outage has got through, as far as it ever will.
     const isThrough = isServed(outcome) || (outcome.kind === 'refused' && !validity.isDead);
@@ -196,7 +196,7 @@ export class RetryLoop {
     // has had no permit to speak of. Background calls are spaced out and give way, and would often miss the window.
     const isBoundToWindow = isRetry && reason !== 'connect' && record.priority === 'normal';
     if (isRetry) retryBudget.begin();
-    this.#underWay = {
+    this.#lastPlan = {
       deadline: isBoundToWindow ? this.#windowEndsAt + GRACE_PERIOD : this.#lastPermitAt,
       notBefore: delay ? clock.now() + delay : undefined,
       reason,
@@ -206,6 +206,6 @@ export class RetryLoop {
       wasThrottled: this.#history.sendsFor('rate_limited') > 0,
       hadServedOthers: health.servedAt > this.#firstFailedAt,
     };
-    return this.#underWay;
+    return this.#lastPlan;
   }
 }

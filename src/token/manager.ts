@@ -4,7 +4,7 @@ import type { TokenCache } from './cache.ts';
 import { MIN_GAP, renewalTime, retryDelay, SHORT_BACKOFF, usableUntil } from './schedule.ts';
 import { type Token, TokenFailure, type TokenSource, type Trigger } from './token.ts';
 
-/** A smaller jump of the date is no more than the margin before a token's expiry allows for. */
+/** A smaller jump of the wall clock is not taken for a suspend: the margin before a token's expiry covers it. */
 const MIN_SLEEP = 1000;
 
 export interface Renewal {
@@ -36,6 +36,7 @@ interface ManagerOptions {
 /**
  * Keeps one subsite's token alive. It is in one of three states:
  * renewing (`#renewal`), backing off (`failure`, with the timer set), or waiting for the next renewal.
+ * A call is a request to the token endpoint, also known as a login. Each starts in `#renew`, one at a time.
  */
 export class TokenManager {
   readonly subsite: string;
@@ -131,7 +132,10 @@ export class TokenManager {
     return this.#result.next();
   }
 
-  /** Gets a token in place of one that the API refused, as far as the back-off allows. */
+  /**
+   * Gets a token in place of one that the API refused. That cuts a back-off short once for each token, unless the
+   * credentials were rejected or the vendor sent Retry-After.
+   */
   replace(refused: Token): Promise<void> {
     if (!this.#isNewest(refused) || !this.#mayForce(refused)) return this.awaitNewerToken(refused);
     this.#forcedFor = refused;
@@ -259,6 +263,7 @@ export class TokenManager {
     return nextIn;
   }
 
+  /** Returns the moment at which the next call is due. */
   #store(token: Token, duration: number, { clientId, wallClockOffset }: CallStart): number {
     const { cache, settings, random } = this.#options;
     cache.set(this.subsite, token, clientId);
@@ -271,6 +276,7 @@ export class TokenManager {
     return renewalTime(token, settings.refreshAt, duration, random());
   }
 
+  /** Returns the moment at which the next call is due. */
   #backOff(failure: TokenFailure): number {
     const { rejected, sharedWait } = failure;
     const isSameKind = this.failure?.rejected === rejected;

@@ -36,6 +36,7 @@ export function proxyMiddleware({ url, agent }: Destination, limits: Limits): Pr
     ejectPlugins: true,
     plugins: [proxyEventsPlugin],
     on: {
+      // `Attempt.onSocket` picks the token once there is a connection, and calls back with it.
       proxyReq: (proxyReq, req, res) =>
         listenerOf(res).onSocket(proxyReq, (token, subsite) => {
           setRequestHeaders(proxyReq, req);
