@@ -1,6 +1,6 @@
 import { adviceOn } from '../retry/outcome.ts';
 import type { Failure, RouteVerdict } from '../telemetry/route-health.ts';
-import type { Diagnosis } from '../util/diagnosis.ts';
+import { type Diagnosis, listWith } from '../util/diagnosis.ts';
 import { PROBLEMS, type ProblemCode } from '../util/problem.ts';
 import type { AccountFinding, Topic } from './finding.ts';
 import { throttling } from './queue-findings.ts';
@@ -62,12 +62,10 @@ function topicOf({ status, code, reason }: Failure): Topic | undefined {
 function diagnose({ status, code, fault }: Failure, account: AccountView): Diagnosis {
   if (code) return diagnoseOwnError(code, account);
   const { renewOn, retryOn } = account.settings;
-  // Either setting replaces its list, so the advice gives the whole of it.
-  const plus = (list: number[]): string => [...list, status].toSorted().join();
   if (fault === 'redirect') {
     const remedy = renewOn.includes(status)
       ? 'New tokens are redirected too, so check LI_UPSTREAM_URL and LI_SUBSITE.'
-      : `If it leads to a login page, that may be how the API marks a dead token, so set LI_RENEW_ON=${plus(renewOn)}.`;
+      : `If it leads to a login page, that may be how the API marks a dead token, so set LI_RENEW_ON=${listWith(renewOn, status)}.`;
     return {
       cause: 'The API redirects searches, and the sidecar passes that on.',
       advice: `${remedy} ${SEE_FOR_YOURSELF}`,
@@ -88,7 +86,7 @@ function diagnose({ status, code, fault }: Failure, account: AccountView): Diagn
     };
   }
   const isWorthRetry = status >= 500 && !retryOn.includes(status);
-  const retry = isWorthRetry ? ` If a second try tends to work, set LI_RETRY_ON=${plus(retryOn)}.` : '';
+  const retry = isWorthRetry ? ` If a second try tends to work, set LI_RETRY_ON=${listWith(retryOn, status)}.` : '';
   return { cause, advice: `${adviceOn(status)}${retry} ${SEE_FOR_YOURSELF}` };
 }
 

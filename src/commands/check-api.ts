@@ -11,6 +11,7 @@ import { errorIdOf, secretsOf } from '../token/error-id.ts';
 import type { Token } from '../token/token.ts';
 import type { Destination } from '../upstream/destinations.ts';
 import { describeFault } from '../upstream/network-fault.ts';
+import { listWith } from '../util/diagnosis.ts';
 import { formatDuration } from '../util/duration.ts';
 import { basePathOf } from '../util/hosts.ts';
 import { readBody } from '../util/read-body.ts';
@@ -64,7 +65,7 @@ async function get(apiCall: ApiCall): Promise<Verdict> {
     const errorId = status >= 400 ? errorIdOf(body, response.headers, apiCall) : '';
     const detail = `It answered ${status}${errorId && ` (${errorId})`} in ${took}${meaning}.`;
     const isUselessPath = path === settings.testPath && status >= 300 && status < 500 && status !== 429;
-    const secrets = secretsOf(apiCall, ...path.split('?').slice(1).filter(Boolean));
+    const secrets = secretsOf(apiCall);
     const { headers } = response;
     // The body of a success is confidential, but the limit that it announces is worth knowing.
     const said = outcome === 'ok' ? { headers: limitHeaders(headers, secrets) } : quoteResponse(headers, body, secrets);
@@ -106,7 +107,7 @@ function classify(
     return [
       'warning',
       '',
-      `${unproven} If it leads to a login page only once a token is dead, set LI_RENEW_ON=${[...settings.renewOn, status]}.`,
+      `${unproven} If it leads to a login page only once a token is dead, set LI_RENEW_ON=${listWith(settings.renewOn, status)}.`,
     ];
   }
   return /html/i.test(headers['content-type'] ?? '')

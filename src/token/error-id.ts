@@ -9,8 +9,8 @@ import type { Token } from './token.ts';
 /** What a call carried, and what its response must therefore not be quoted with. */
 interface Sent {
   settings: Credentials;
-  token: Token;
-  path: string;
+  token?: Token;
+  path?: string;
 }
 
 /** The fields of an error response of the API's. Of XML, and of JSON that was cut off, only the id and the message are found. */
@@ -32,16 +32,17 @@ export function errorIdIn(body: Buffer, headers: IncomingHttpHeaders): string | 
 
 /** `ErrorId …` from the body of a test call that failed, or nothing. */
 export function errorIdOf(body: Buffer | undefined, headers: IncomingHttpHeaders, sent: Sent): string {
-  const query = /\?(.+)/.exec(sent.path)?.slice(1) ?? [];
-  return quoteErrorId(errorFieldsOf(body, headers), secretsOf(sent, ...query));
+  return quoteErrorId(errorFieldsOf(body, headers), secretsOf(sent));
 }
 
-/** Every form in which the vendor could repeat the credentials, the token, or `more`. */
-export function secretsOf({ settings, token }: { settings: Credentials; token?: Token }, ...more: string[]): string[] {
+/** Every form in which the vendor could repeat the credentials, the token or the query. */
+export function secretsOf({ settings, token, path = '' }: Sent): string[] {
   const held = [token?.value, settings.clientId.current, settings.clientSecret.current].flatMap(
     (each) => each?.reveal() ?? [],
   );
-  return [...held, ...more].flatMap((each) => [each, percentEncode(each), formEncode(each)]);
+  // A vendor may cut the query at a second question mark.
+  const queryParts = path.split('?').slice(1).filter(Boolean);
+  return [...held, ...queryParts].flatMap((each) => [each, percentEncode(each), formEncode(each)]);
 }
 
 function formEncode(text: string): string {

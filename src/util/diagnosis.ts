@@ -19,3 +19,8 @@ export const THROTTLED_ADVICE: Record<LimitKind, string> = {
   auto: 'Nothing needs doing unless people wait. If they do, see that each batch job has LI_PRIORITY=background, or set LI_RATE_LIMIT to a number.',
   fixed: 'Lower LI_RATE_LIMIT, or add a limit over a shorter period, as in 20/s,200/min.',
 };
+
+/** LI_RENEW_ON and LI_RETRY_ON each replace their default list, so advice to add a status gives the whole list. */
+export function listWith(statuses: number[], status: number): string {
+  return [...statuses, status].toSorted().join();
+}
