@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 import request from 'supertest';
 import { certificate } from '../support/certificate.js';
 import { connect, freePort, open } from '../support/http.js';
-import { runSidecar } from '../support/sidecar.js';
+import { runSidecar, stretchingClock } from '../support/sidecar.js';
 import { accept, proxyTo, runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
 import { gate, sleep, until } from '../support/wait.js';
 
@@ -70,13 +70,15 @@ describe('an API that dies after its head', () => {
     res.writeHead(200, { 'X-Try': 'first', ...headers }).flushHeaders();
     setTimeout(() => req.socket[end](), 20);
   };
+  // The sidecar holds a head back for 200 ms.
+  const holdingLonger = { clock: stretchingClock(200, 5000) };
 
   test.each([
     [{}, 'resetAndDestroy'],
     [{ 'Content-Length': 100 }, 'resetAndDestroy'],
     [{ 'Content-Length': 100 }, 'end'],
   ])('with %j, by %s, is asked again, and the app sees nothing of the first response', async (headers, end) => {
-    const { sidecar } = await proxyTo(inOrder(dies(headers, end)));
+    const { sidecar } = await proxyTo(inOrder(dies(headers, end)), {}, holdingLonger);
     const response = await sidecar.call('/x');
     expect({ status: response.status, text: response.text, tryHeader: response.headers['x-try'] }).toEqual({
       status: 200,
@@ -96,7 +98,7 @@ describe('an API that dies after its head', () => {
   });
 
   test('every time gives 502', async () => {
-    const { sidecar } = await proxyTo(dies({}, 'resetAndDestroy'), SHORT);
+    const { sidecar } = await proxyTo(dies({}, 'resetAndDestroy'), SHORT, holdingLonger);
     const { body } = await request(sidecar.url).get('/x').expect(502);
     expect(body.code).toBe('upstream_unreachable');
   });

@@ -22,6 +22,12 @@ export function skippingClock() {
   };
 }
 
+/** The real clock, on which a timer of exactly `delay` takes `longer`, so that a stall cannot let it win a race. */
+export const stretchingClock = (delay, longer) => ({
+  ...systemClock,
+  after: (time, then) => systemClock.after(time === delay ? longer : time, then),
+});
+
 /** The sidecar in this process, on free ports, in front of `upstream`. */
 export async function runSidecar(
   upstream,

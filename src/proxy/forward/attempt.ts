@@ -254,11 +254,11 @@ export class Attempt implements CallListener {
       return;
     }
     const pass = (): void => {
-      clearTimeout(timer);
+      cancelTimer();
       response.off('readable', pass);
       this.#resolve(outcome);
     };
-    const timer = setTimeout(pass, FIRST_BYTE_TIME);
+    const cancelTimer = this.#deps.clock.after(FIRST_BYTE_TIME, pass);
     response.on('readable', pass);
   }
 
