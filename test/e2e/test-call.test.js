@@ -127,14 +127,14 @@ test('a path that is closed itself is named once, and then holds no request', as
 });
 
 test('it counts against the rate limit, but not as a request that waited', async () => {
-  const simulator = await runSimulator({ forbidden: ['x'], rateLimit: { requests: 5, seconds: 0.4 } });
+  const simulator = await runSimulator({ forbidden: ['x'] });
   const seen = [];
-  const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '5/400ms' });
+  const sidecar = await runSidecar(simulator, { LI_RATE_LIMIT: '100/min' });
   for (let index = 0; index < 6; index++) seen.push((await sidecar.call('/documents/x')).status);
   expect(new Set(seen)).toEqual(new Set([401]));
   const [calls, testCalls] = [simulator.counts.apiCalls, await sidecar.metric('test_calls_total')];
-  expect({ throttled: simulator.counts.rateLimited, hasTested: testCalls > 0 }).toEqual({
-    throttled: 0,
+  expect({ used: await sidecar.metric('rate_limit_used'), hasTested: testCalls > 0 }).toEqual({
+    used: calls,
     hasTested: true,
   });
   expect(await sidecar.metric('queue_wait_seconds_count')).toBe(calls - testCalls);
