@@ -57,7 +57,9 @@ scenario("a Job from the manual's recipe gives way to a Deployment", async (name
     args: ['-e', crawlOf(2000)],
   });
   const settings = { rateLimit: '100/min', redisUrlFile: '/etc/li-token-proxy/redis-url' };
-  await withKustomize(namespace, vendor, { workload, settings, recipe: 'for a batch job' });
+  // A sidecar that is kept from Redis for a second logs in alone.
+  const sidecar = { resources: MORE_CPU };
+  await withKustomize(namespace, vendor, { workload, settings, sidecar, recipe: 'for a batch job' });
   await namespace.shell('kubectl create job once --from cronjob/crawl');
   const job = await eventually(async () => {
     const pod = (await appPods(namespace)).find(({ name }) => name.startsWith('once'));

@@ -8,7 +8,7 @@ import { certificate } from '../support/certificate.js';
 import { afterwards } from '../support/cleanup.js';
 import { connect, open, serve } from '../support/http.js';
 import { launch } from '../support/processes.js';
-import { runSidecar, skippingClock } from '../support/sidecar.js';
+import { runSidecar, skippingClock, stretchingClock } from '../support/sidecar.js';
 import { accept, connectProxy, proxyTo, scriptedApi } from '../support/upstreams.js';
 import { gate, sleep, times, until } from '../support/wait.js';
 
@@ -140,7 +140,7 @@ describe('LI_CONNECT_TIMEOUT', () => {
   const silent = () => serve(net.createServer());
   const stall = async (url, env) => {
     const settings = { ...(await ownTokens()), ...NO_RETRIES, LI_CONNECT_TIMEOUT: '200ms', ...env };
-    const { json } = await (await runSidecar({ url }, settings)).call('/x');
+    const { json } = await (await runSidecar({ url }, settings, { clock: stretchingClock(200, 800) })).call('/x');
     expect(json).toMatchObject({ status: 502, detail: expect.stringContaining('LI_CONNECT_TIMEOUT') });
     return json.detail;
   };
@@ -308,7 +308,8 @@ describe('a name with two addresses that both work', () => {
   test.each([
     ["one request's 500", 500, () => ['/broken', '/broken'], {}],
     ['a 500 for another request each time', 500, (round) => [`/broken?q=${round}`], {}],
-    ['a 503 that is retried', 503, () => ['/broken'], { LI_RETRY_TIMEOUT: '500ms' }],
+    // The test call that follows such a failure would join the next burst, as a seventeenth caller.
+    ['a 503 that is retried', 503, () => ['/broken'], { LI_RETRY_TIMEOUT: '500ms', LI_TEST_PATH: 'off' }],
   ])('%s closes no other connections', async (_what, status, brokenPath, env) => {
     const result = await connectionsAfter(status, brokenPath, env);
     expect(result).toHaveAtMost('connections', CALLERS + 2);

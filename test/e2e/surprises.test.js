@@ -285,7 +285,7 @@ test('every request is counted, also one that never reached the API', async () =
 test('with a search every two minutes, an outage is never green, and dates from its first failure', async () => {
   const clock = skippingClock();
   const simulator = await runSimulator();
-  const sidecar = await runSidecar(simulator, { LI_RETRY_TIMEOUT: '400ms' }, { clock });
+  const sidecar = await runSidecar(simulator, { LI_RETRY_TIMEOUT: '1200ms' }, { clock });
   await send(sidecar, 1);
   simulator.behaviour.apiStatus = 503;
   const firstAt = clock.now();

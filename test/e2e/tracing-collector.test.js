@@ -3,7 +3,7 @@ import { certificate } from '../support/certificate.js';
 import { runCollector } from '../support/collector.js';
 import { secretVolume, tempFile, tempFolder } from '../support/files.js';
 import { freePort } from '../support/http.js';
-import { skippingClock } from '../support/sidecar.js';
+import { skippingClock, stretchingClock } from '../support/sidecar.js';
 import { runTraced } from '../support/traced.js';
 import { scriptedApi } from '../support/upstreams.js';
 import { times, until } from '../support/wait.js';
@@ -188,7 +188,7 @@ describe('a collector in trouble', () => {
   });
 
   test("is called silent also when the exporter's own time-out comes first", async () => {
-    const clock = { ...systemClock, after: (time, then) => systemClock.after(time === 101 ? 5000 : time, then) };
+    const clock = stretchingClock(101, 5000);
     const sidecar = await start(await runCollector(() => {}), { OTEL_EXPORTER_OTLP_TIMEOUT: '101' }, { clock });
     expect((await sidecar.logged(LOST)).cause).toBe('The collector gave no response within 101ms.');
   });

@@ -21,10 +21,15 @@ export async function serve(server, port = 0, host = '127.0.0.1') {
   return { port: bound, url: `http${server.setSecureContext ? 's' : ''}://127.0.0.1:${bound}`, sockets, close };
 }
 
+/** A port may be bound some time after it was drawn, or never, so none is handed out twice. */
+const drawnPorts = new Set();
+
 /** A port on which nothing listens. It lies below the range that the system hands out, in this worker's own part. */
 export async function freePort() {
   for (let tries = 0; tries < 100; tries++) {
     const port = 20_000 + (Number(process.env.JEST_WORKER_ID ?? 0) % 4) * 3000 + Math.floor(Math.random() * 3000);
+    if (drawnPorts.has(port)) continue;
+    drawnPorts.add(port);
     const server = net.createServer().listen(port, '127.0.0.1');
     const isFree = await once(server, 'listening').catch(() => false);
     if (isFree) return new Promise((resolve) => server.close(() => resolve(port)));

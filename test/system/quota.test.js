@@ -126,10 +126,11 @@ describe('with several replicas', () => {
 
   test("a document's pause holds documents on every replica, and no search", async () => {
     const api = await scriptedApi((req, res) => (req.url === '/documents/1' ? throttle(res, 20) : accept(req, res)));
-    const env = { LI_RATE_LIMIT: '10/min', ...(await redisUnderAcl()).env };
-    const [first, second] = await times(2, () => replica(api, env));
+    const redis = await redisUnderAcl();
+    const [first, second] = await times(2, () => replica(api, { LI_RATE_LIMIT: '10/min', ...redis.env }));
     const waiting = [first.call('/documents/1').catch(() => {})];
     await first.logged('asked for a pause');
+    await until(() => redis.keys('pauses').length > 0);
     for (let id = 2; id < 12; id++) waiting.push(second.call(`/documents/${id}`).catch(() => {}));
     await second.logged('asked for a pause');
     await second.inFlightIs(10);

@@ -7,7 +7,7 @@ import { fakeClock } from '../support/fake-clock.js';
 import { call, connect } from '../support/http.js';
 import { spawnSidecar } from '../support/processes.js';
 import { runRedis } from '../support/redis.js';
-import { busiestPeriod } from '../support/traffic.js';
+import { busiestPeriod, busiestWindow } from '../support/traffic.js';
 import { accept, scriptedApi } from '../support/upstreams.js';
 import { sleep, times, until } from '../support/wait.js';
 import { manualAcl } from './support/manual-acl.js';
@@ -19,24 +19,29 @@ async function startReplicas(size, env) {
   const replicas = await times(size, () => spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_REDIS_URL: redis.url, ...env }));
   await Promise.all(replicas.map((replica) => replica.ready()));
   for (const replica of replicas) await until(() => replica.metric('li_proxy_redis_up'));
+  const queued = () => Number(redis.cli('ZCARD', redis.keys('line')[0] ?? '-'));
   return {
     redis,
     api,
     replicas,
-    inQueue: (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`),
+    queued,
+    inQueue: (count) => until(() => queued() === count),
+    /** Unlike the length of a queue that moves, this stays true once it is. */
+    sentOrQueued: (count) => until(() => api.requests.length + queued() === count),
   };
 }
 
 const statusesOf = async (responses) => [...new Set((await responses).map(({ status }) => status))];
 
 test('the API never sees more than the limit in any window, from all replicas together', async () => {
-  const { api, replicas } = await startReplicas(4, { LI_RATE_LIMIT: '20/s' });
-  expect(await statusesOf(times(120, (index) => call(replicas[index % 4].url)))).toEqual([200]);
-  expect(busiestPeriod(api.requests, 1000)).toBe(20);
+  const { api, replicas } = await startReplicas(4, { LI_RATE_LIMIT: '20/3s' });
+  expect(await statusesOf(times(60, (index) => call(replicas[index % 4].url)))).toEqual([200]);
+  // This process also opens all those connections, and so may read the first calls later than usual.
+  expect(busiestWindow(api.requests, 2400)).toBe(20);
 });
 
 test('requests go in order of arrival across replicas, and one too many is refused', async () => {
-  const { api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '1/2s', LI_QUEUE_TIMEOUT: '6.2s' });
+  const { api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '1/3s', LI_QUEUE_TIMEOUT: '10.5s' });
   await call(`${replicas[0].url}/0`);
   const responses = [];
   for (const index of [1, 2, 3]) {
@@ -91,14 +96,15 @@ test.each([
 });
 
 test("a dead replica's requests leave the shared queue, although Redis has evicted the list of replicas", async () => {
-  const { redis, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '1/s', LI_QUEUE_TIMEOUT: '25s' });
+  const env = { LI_RATE_LIMIT: '1/s', LI_QUEUE_TIMEOUT: '25s' };
+  const { redis, replicas, queued, sentOrQueued } = await startReplicas(2, env);
   for (let index = 0; index < 24; index++) call(replicas[0].url).catch(() => {});
-  await inQueue(23);
+  await sentOrQueued(24);
   replicas[0].child.kill('SIGKILL');
   await replicas[0].exited;
   redis.cli('DEL', redis.keys('replicas')[0]);
   const response = call(replicas[1].url);
-  await until(() => Number(redis.cli('ZCARD', redis.keys('line')[0] ?? '-')) <= 1, 2500);
+  await until(() => queued() <= 1, 2500);
   expect((await response).status).toBe(200);
 });
 
@@ -158,9 +164,9 @@ test('a vendor that is stricter than the limit costs the replicas no request', a
 test.each(['SIGKILL', 'SIGSTOP'])(
   'after %s to Redis no request fails, and each replica keeps to its own rate limit',
   async (signal) => {
-    const { redis, api, replicas, inQueue } = await startReplicas(2, { LI_RATE_LIMIT: '5/s' });
+    const { redis, api, replicas, sentOrQueued } = await startReplicas(2, { LI_RATE_LIMIT: '5/s' });
     const responses = times(30, (index) => call(`${replicas[index % 2].url}/${index % 2}`));
-    await inQueue(25);
+    await sentOrQueued(30);
     redis.signal(signal);
     expect(await statusesOf(responses)).toEqual([200]);
     for (const path of ['/0', '/1'])

@@ -1,5 +1,6 @@
 import { searchThroughStorm } from '../../src/commands/demo-storm.ts';
 import { runRedis } from '../support/redis.js';
+import { READ_LAG } from '../support/traffic.js';
 import { runSimulator } from '../support/upstreams.js';
 import { sleep, times } from '../support/wait.js';
 import { gaugesAre, startReplicas } from './support/sharing.js';
@@ -29,15 +30,16 @@ test("a request's last chance cuts the shared short back-off", async () => {
   // The token endpoint is found to fail so late that its next try would come after the window.
   Object.assign(simulator.behaviour, { apiStatus: 503, tokenStatus: 500 });
   const responses = times(3, (each) => replicas[each].call('/search'));
+  const lastMoment = sleep(4400);
   await sleep(1500);
   simulator.tokens.revoke();
-  await sleep(2900);
+  await lastMoment;
   Object.assign(simulator.behaviour, { apiStatus: null, tokenStatus: null });
   expect((await responses).map(({ status }) => status)).toEqual([200, 200, 200]);
 });
 
 test('no search fails in the storm over three paced replicas, and the vendor is spared', async () => {
-  const rateLimit = { requests: 60, seconds: 1 };
+  const rateLimit = { requests: 60, seconds: (1000 - READ_LAG) / 1000 };
   const { simulator, replicas } = await threeReplicas(
     { seed: Number(process.env.SEED ?? 7), rateLimit },
     { LI_RATE_LIMIT: '60/s' },

@@ -8,6 +8,7 @@ import selfsigned from 'selfsigned';
 import { readCertificates } from '../../src/config/certificates.ts';
 import { loadSettings } from '../../src/config/load.ts';
 import { Invalid } from '../../src/config/parsers.ts';
+import { SEEDED } from '../support/fake-clock.js';
 import { tempFile } from '../support/files.js';
 import { serve } from '../support/http.js';
 
@@ -152,6 +153,7 @@ test('a damaged container is read or refused, and never crashes the reader', () 
         return error instanceof Invalid;
       }
     }),
+    SEEDED,
   );
 });
 

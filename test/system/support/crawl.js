@@ -26,6 +26,8 @@ export const [PERSON, JOB] = [{}, { LI_PRIORITY: 'background' }].map((own) => ({
 
 /** Lets a job fill the limit, and resolves to the most of its calls that went out while one of three searches waited. */
 export async function searchBesideJob(api, person, jobsSidecar) {
+  // A process is slow with its first request, and the job's calls would pass it before it had reached the queue.
+  await call(`${person.url}/warm`);
   const job = crawl(jobsSidecar, 16);
   const overtaken = [];
   for (const calls of [20, 30, 40]) {
