@@ -57,6 +57,13 @@ test('the rules pass their promtool cases', async () => {
   expect(await output('promtool', ['test', 'rules', 'config/prometheus/rules.test.yaml'])).toContain('SUCCESS');
 });
 
+test('a new alert goes last, since a Kustomize patch names a rule by its place', () => {
+  const released = `CredentialsRejected RenewalFailing NoToken ApiFailing ApiSlow RetriesHideTrouble HighErrorRate
+    SidecarDown NotScraped RedisDown FileUnusable Overloaded ConnectionsBusy AppRefused QueueSlow OverBudget
+    ThrottledByApi RouteFailing`.split(/\s+/);
+  expect(rules.slice(0, released.length).map(({ alert }) => alert)).toEqual(released.map((name) => `LiProxy${name}`));
+});
+
 test.each(rules)('$alert has a runbook entry and a promtool case', ({ alert, annotations }) => {
   expect(annotations.runbook).toBe(`docs/troubleshooting.md#${alert.toLowerCase()}`);
   expect(readSource('docs/troubleshooting.md')).toContain(`\n### ${alert}\n`);

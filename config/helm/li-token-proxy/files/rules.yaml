@@ -48,18 +48,6 @@ groups:
           description: "{{ $value }} sidecar(s) of account {{ $labels.account }} get no call to the API served."
           runbook: docs/troubleshooting.md#liproxyapifailing
 
-      # What the app gets, whatever the cause. An outage and a missing token have their own alerts.
-      - alert: LiProxyRouteFailing
-        expr: |
-          count by (namespace, account, route) (li_proxy_route_failing == 1)
-          unless on (namespace, account) (li_proxy_api_failing == 1 or li_proxy_token_expiry_timestamp_seconds == 0)
-        for: 2m
-        labels: { severity: critical }
-        annotations:
-          summary: Half of the requests on a route fail, or more.
-          description: "On {{ $value }} sidecar(s) of account {{ $labels.account }}, most requests on the route {{ $labels.route }} fail."
-          runbook: docs/troubleshooting.md#liproxyroutefailing
-
       # Time that a request waits inside the sidecar is no part of this.
       - alert: LiProxyApiSlow
         expr: max by (namespace, account) (li_proxy_api_response_seconds and li_proxy_api_slow == 1)
@@ -204,4 +192,16 @@ groups:
           summary: Legal Intelligence answers 429.
           description: "The API throttles {{ $value | humanizePercentage }} of the requests of account {{ $labels.account }}."
           runbook: docs/troubleshooting.md#liproxythrottledbyapi
+
+      # What the app gets, whatever the cause. An outage and a missing token have their own alerts.
+      - alert: LiProxyRouteFailing
+        expr: |
+          count by (namespace, account, route) (li_proxy_route_failing == 1)
+          unless on (namespace, account) (li_proxy_api_failing == 1 or li_proxy_token_expiry_timestamp_seconds == 0)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Half of the requests on a route fail, or more.
+          description: "On {{ $value }} sidecar(s) of account {{ $labels.account }}, most requests on the route {{ $labels.route }} fail."
+          runbook: docs/troubleshooting.md#liproxyroutefailing
 # end copy
