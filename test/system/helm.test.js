@@ -287,6 +287,11 @@ describe('monitoring', () => {
     expect(ConfigMap.metadata.labels.grafana_dashboard).toBe('1');
   });
 
+  test('a release of the alerts alone needs no secret', async () => {
+    const values = ['--set', 'prometheusRule.enabled=true', '--set', 'secret=null'];
+    expect(await helm('template', 'alerts', CHART, ...values)).toContain('kind: PrometheusRule');
+  });
+
   test("the manual's values give the labels by which Prometheus selects", async () => {
     const { PodMonitor, PrometheusRule } = await render(parentChart(), fromManual('values.yaml, for monitoring'));
     for (const { metadata } of [PodMonitor, PrometheusRule]) expect(metadata.labels.release).toBe('your-prometheus');

@@ -30,7 +30,7 @@ Gives YAML with env, mountsSecret (whether any variable names a file of the Secr
 
   {{- $env := list -}}
   {{- $mountsSecret := false -}}
-  {{- range $key, $keyInSecret := .Values.secret.keys -}}
+  {{- range $key, $keyInSecret := (.Values.secret | default dict).keys -}}
     {{- $setting := index $known $key -}}
     {{- if or (not $keyInSecret) (hasKey $isGiven $setting.variable) (hasKey $isGiven ($setting.fileVariable | default "")) -}}
     {{- else if $setting.fileVariable -}}
