@@ -52,8 +52,9 @@ export function createAdminApp(view: SidecarView, metrics: Metrics, quit: (() =>
     .use((_req, res) => say(res, 404, 'Not found. This is the admin port: API calls go to the port in LI_LISTEN.'));
 }
 
+/** Not `send`, which may answer a conditional request with 304. */
 function say(res: Response, status: number, text: string): void {
-  res.status(status).type('text').send(`${text}\n`);
+  res.status(status).type('text').end(`${text}\n`);
 }
 
 /** A browser sends Origin with every POST that a page makes. */

@@ -22,6 +22,11 @@ describe('the probes', () => {
     expect(await probes(sidecar)).toEqual({ live: 200, started: 200, ready: 503 });
   });
 
+  test.each(['/livez', '/startupz', '/readyz'])('%s gives 200 to a conditional request too', async (path) => {
+    const sidecar = await runSidecar(await runSimulator());
+    await request(sidecar.adminUrl).get(path).set('If-None-Match', '*').expect(200, 'ok\n');
+  });
+
   test('rejected credentials hold it up for good, and it says why', async () => {
     const clock = skippingClock();
     const sidecar = await runSidecar(await runSimulator({ clientSecret: 'other' }), {}, { clock, ready: false });
