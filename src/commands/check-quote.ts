@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { limitHeaders } from '../telemetry/observed-quota.ts';
-import { errorFieldsOf } from '../token/error-id.ts';
+import { elementIn, errorFieldsOf } from '../token/error-id.ts';
 import { messageIn } from '../token/error-response.ts';
 import { textOf } from '../token/response-text.ts';
-import { parseJson } from '../util/parse-json.ts';
+import { isObject, parseJson } from '../util/parse-json.ts';
 import { quote, quoteUrl } from '../util/quote.ts';
 import type { StepResult } from './check-report.ts';
 
@@ -30,12 +30,22 @@ export function quoteResponse(
   };
 }
 
-/** From JSON or XML, a bare JSON string, the title of a web page, or plain text. */
+/** From JSON or XML, a bare string in either, the title of a web page, or plain text. */
 function quoteMessage(body: Buffer, headers: IncomingHttpHeaders, secrets: string[]): string {
-  const message = messageIn(errorFieldsOf(body, headers), secrets);
+  const fields = errorFieldsOf(body, headers);
+  const message = quote([messageIn(fields, secrets), ...listedErrors(fields?.get('errors'))].join(' '), secrets);
   const text = textOf(body, headers);
   if (message || typeof text !== 'string') return message;
-  if (/^\s*</.test(text)) return quote(/<title[^<>]*>([^<]*)/i.exec(text)?.[1] ?? '', secrets);
+  if (/^\s*</.test(text)) return quote(elementIn(text, 'title') ?? elementIn(text, 'string') ?? '', secrets);
   const value = parseJson(text) ?? text;
   return typeof value === 'string' && !/^\s*[{[]/.test(value) ? quote(value, secrets) : '';
+}
+
+/** A list of messages, or one for each parameter, as ASP.NET gives them. */
+function listedErrors(errors: unknown): string[] {
+  const lists = isObject(errors) ? Object.values(errors) : [errors];
+  return lists
+    .filter(Array.isArray)
+    .flat()
+    .filter((each) => typeof each === 'string');
 }

@@ -1,16 +1,20 @@
 import type { AccountSettings } from '../config/settings.ts';
 
 /**
- * What may stand before `token` in a login's path, in any order: a version, a language, and the words of the usual
- * OAuth servers. It is a fixed list, because any other word may name something in the API, as in `/alerts/token`.
+ * What may stand before a route, in any order: a version, a language and `api`. It is a fixed list, because any other
+ * word may name something in the API, as in `/alerts/token` or `/dossiers/search`.
  */
-const BEFORE_TOKEN = /v\d+(\.\d+)?|(nl|en|de|fr)([-_][a-z]{2})?|api|o?auth2?|connect|identity/;
+const PREFIX = /v\d+(\.\d+)?|(nl|en|de|fr)([-_][a-z]{2})?|api/.source;
+/** The usual OAuth servers have these before `token` too. */
+const OAUTH_PREFIX = 'o?auth2?|connect|identity';
 
 /** A base URL that ends in a slash, plus `/token`, makes `//token`. So any slash may be repeated. */
+const patternOf = (prefix: string, route: string): RegExp => new RegExp(`^(/+(${prefix}))*/+${route}/*(\\?|$)`, 'i');
+
 const TEMPLATES: [RegExp, string][] = [
-  [/^(\/+v[12])?\/+search\/*(\?|$)/i, '/search'],
-  [/^(\/+v[12])?\/+documents\/+[^/?]+\/*(\?|$)/i, '/documents/:id'],
-  [new RegExp(`^(/+(${BEFORE_TOKEN.source}))*/+(access_)?token/*(\\?|$)`, 'i'), '/token'],
+  [patternOf(PREFIX, 'search'), '/search'],
+  [patternOf(PREFIX, 'documents/+[^/?]+'), '/documents/:id'],
+  [patternOf(`${PREFIX}|${OAUTH_PREFIX}`, '(access_)?token'), '/token'],
 ];
 
 type Urls = Pick<AccountSettings, 'upstreamUrl' | 'tokenUrl'>;

@@ -19,10 +19,15 @@ export function errorFieldsOf(body: Buffer | undefined, headers: IncomingHttpHea
   if (typeof text !== 'string') return undefined;
   // The API also speaks XML, and a fault may come before it has looked at Accept.
   const find = (name: string): [string, string | undefined] => {
-    const [, inXml, inJson] = new RegExp(`<${name}>([^<]*)</|"${name}"\\s*:\\s*"([^"\\\\]*)"`, 'i').exec(text) ?? [];
-    return [name, inXml ?? inJson];
+    const inJson = new RegExp(`"${name}"\\s*:\\s*"([^"\\\\]*)"`, 'i');
+    return [name, elementIn(text, name) ?? inJson.exec(text)?.[1]];
   };
   return fieldsOf(text) ?? new Map(['errorid', 'message'].map(find));
+}
+
+/** The text of the first XML or HTML element of that name, in any namespace. */
+export function elementIn(markup: string, name: string): string | undefined {
+  return new RegExp(`<(?:\\w+:)?${name}(?:\\s[^<>]*)?>([^<]*)</`, 'i').exec(markup)?.[1]?.trim();
 }
 
 /** As the vendor wrote it, and so not yet fit to be shown. */

@@ -86,7 +86,7 @@ function remarks(fields: Fields | undefined, secrets: string[]): string {
 /** From the fields of RFC 6749 §5.2, of the vendor's server faults, of RFC 9457, and of the common gateways. */
 export function messageIn(fields: Fields | undefined, secrets: string[]): string {
   const names = ['errorcode', 'error', 'errordescription', 'code', 'message'];
-  const others = textIn(fields, 'errormessage', 'errorsummary', 'faultstring', 'detail', 'title');
+  const others = textIn(fields, 'errormessage', 'errorsummary', 'faultstring', 'msg', 'detail', 'title');
   const words = [...new Set([...names.map((name) => textIn(fields, name)), others])].filter(Boolean).join(': ');
   return quote(words, [...secrets, ...tokensIn(fields)]);
 }

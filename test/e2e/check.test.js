@@ -235,6 +235,11 @@ describe('what the vendor said', () => {
     ['JSON', '{"Message":"An API version is required."}'],
     ['a bare JSON string', '"An API version is required."'],
     ['XML', '<Error><Message>An API version is required.</Message></Error>'],
+    ['XML with a namespace', '<a:Error><a:Message lang="en">\n An API version is required.\n</a:Message></a:Error>'],
+    ['a bare XML string', '<string xmlns="urn:example">An API version is required.</string>'],
+    ['a list of errors', '{"errors":["An API version is required."]}'],
+    ['errors by parameter', '{"title":"An API","errors":{"v":["version is required."],"stack":"MARK"}}'],
+    ["Solr's error", '{"error":{"msg":"An API version is required.","code":400}}'],
     ['the title of a web page', '<html><title>An API version\n is required.</title><p>MARK'],
     ['plain text', 'An API version is required.\r\n'],
   ])('is quoted from %s, and a warning fails it only with --strict', async (_form, body) => {
@@ -253,7 +258,7 @@ describe('what the vendor said', () => {
   test("has a gateway's headers and no others, and its 403 to a search fails", async () => {
     const gateway = { server: 'cloudflare', 'cf-ray': '8a1-AMS', 'cf-mitigated': 'challenge' };
     const api = await saying(403, { ...gateway, 'Set-Cookie': 'MARK', 'X-Other': 'MARK' });
-    expect(await apiStep(api, ['--path', '/v2/search?q=a'])).toMatchObject({ code: 1, outcome: 'failed' });
+    expect(await apiStep(api, ['--path', '/api/v3/search?q=a'])).toMatchObject({ code: 1, outcome: 'failed' });
     expect(await apiStep(api, ['--path', '/documents/1'])).toMatchObject({ code: 0, outcome: 'warning' });
     expect((await apiStep(api)).headers).toEqual(gateway);
     expect((await check(api)).stdout).toMatch(/cf-mitigated: challenge\n +cf-ray: 8a1-AMS/);
