@@ -1,11 +1,10 @@
 import { formatDuration } from '../util/duration.ts';
-import type { AccountStatus } from './account-status.ts';
 import type { Part } from './finding.ts';
 import { type Html, html } from './html.ts';
 import { accountCard } from './page-account.ts';
 import { STYLE } from './page-style.ts';
 import type { PartState, Status } from './status.ts';
-import { type FindingStatus, sentenceOf } from './summary.ts';
+import { type FindingStatus, hasFailedSinceServed, sentenceOf } from './summary.ts';
 
 /** In the order in which a request meets them. */
 const PARTS: Part[] = ['app', 'sidecar', 'credentials', 'redis', 'vendor'];
@@ -57,14 +56,10 @@ function headlineOf({ health, appAffected, accounts, findings }: Status): [tone:
   }
   if (health !== 'healthy') return [health, capitalised(health)];
   const hasFailures = findings.some(({ route }) => route !== undefined);
-  if (accounts.some(hasFailedLast)) return [hasFailures ? 'notice' : 'unknown', 'The last request failed'];
+  if (accounts.some(({ lastRequestFailed, api }) => lastRequestFailed || hasFailedSinceServed(api)))
+    return [hasFailures ? 'notice' : 'unknown', 'The last request failed'];
   if (hasFailures) return ['notice', 'Healthy, but some requests fail'];
   return accounts.some(({ api }) => api.speed?.slow) ? ['notice', 'Healthy, but the API is slow'] : [health, 'Healthy'];
-}
-
-/** A call to the API can also have failed for a request that is still being retried, or whose app hung up. */
-function hasFailedLast({ lastRequestFailed, api }: AccountStatus): boolean {
-  return lastRequestFailed || (api.lastFailure?.at ?? '') > (api.lastServedAt ?? '');
 }
 
 function causeOf({ cause }: FindingStatus): Html {

@@ -86,7 +86,9 @@ function diagnose({ status, code, fault }: Failure, account: AccountView): Diagn
     };
   }
   const isWorthRetry = status >= 500 && !retryOn.includes(status);
-  const retry = isWorthRetry ? ` If a second try tends to work, set LI_RETRY_ON=${listWith(retryOn, status)}.` : '';
+  const retry = isWorthRetry
+    ? ` If a second try tends to work, set LI_RETRY_ON=${listWith(retryOn, status)}, which repeats all but POST and PATCH.`
+    : '';
   return { cause, advice: `${adviceOn(status)}${retry} ${SEE_FOR_YOURSELF}` };
 }
 

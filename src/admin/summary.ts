@@ -30,14 +30,19 @@ export function summaryOf(status: Facts): string {
   if (failed && last) {
     return `Every token is valid, but the last request${whose(failed)} failed (${nameOf(last)}), at ${timeAndAge(last.at, time)}.`;
   }
-  const unseen = accounts.find(({ api }) => api.state === 'unknown');
+  const unseen = accounts.find(({ api }) => api.state === 'unknown' || hasFailedSinceServed(api));
   if (!unseen) return 'Nothing is wrong: every token is valid, and the API is serving requests.';
   return `Every token is valid, but the state of the API is not known${whose(unseen)}: ${lastSeen(unseen.api, time)}.`;
 }
 
-function lastSeen({ lastServedAt, lastFailure }: ApiStatus, now: string): string {
-  if (lastFailure && lastFailure.at > (lastServedAt ?? ''))
-    return `it last failed at ${timeAndAge(lastFailure.at, now)}`;
+/** A call to the API can also have failed for a request that is still being retried, or whose app hung up. */
+export function hasFailedSinceServed({ lastFailure, lastServedAt }: ApiStatus): boolean {
+  return (lastFailure?.at ?? '') > (lastServedAt ?? '');
+}
+
+function lastSeen(api: ApiStatus, now: string): string {
+  const { lastServedAt, lastFailure } = api;
+  if (lastFailure && hasFailedSinceServed(api)) return `it last failed at ${timeAndAge(lastFailure.at, now)}`;
   return lastServedAt
     ? `it last served a request at ${timeAndAge(lastServedAt, now)}`
     : 'it has answered no request yet';

@@ -57,7 +57,7 @@ export function metStaleConnection(outcome: Outcome): boolean {
 }
 
 const ADVICE: Record<number, string> = {
-  403: "A firewall or gateway may be blocking the calls. Ask whether this machine's outgoing address is allowed.",
+  403: "A firewall or gateway may be blocking the calls. Ask whether this machine's outgoing address is allowed. If each new token works for a while, add 403 to LI_RENEW_ON.",
   503: "The fault is the vendor's, unless it marks a used-up quota that way: if this follows heavy use, set LI_RATE_LIMIT to a number. If it lasts, tell Legal Intelligence.",
 };
 

@@ -9,6 +9,8 @@ const [SECOND, MINUTE] = [1000, 60_000];
 /** A 429 begins a new episode after this long without one, if a call has been served meanwhile. */
 const EPISODE_GAP = 5000;
 const MAX_HEADERS = 8;
+/** These headers describe the limit. Others, such as X-RateLimit-Resource, may repeat the request's URL. */
+const ABOUT_THE_LIMIT = /^(x-)?rate-?limit(-(limit|remaining|reset|policy)\b|$)/;
 
 export interface Episode {
   /** When the first call that got 429 was sent, and when the last 429 came. */
@@ -86,8 +88,10 @@ export class ObservedQuota {
 export function limitHeaders(headers: IncomingHttpHeaders, secrets: string[]): Record<string, string> {
   const named = Object.entries(headers).filter(([name]) => /^(x-)?rate-?limit(-[a-z-]{1,32})?$/.test(name));
   return Object.fromEntries(
-    named
-      .slice(0, MAX_HEADERS)
-      .map(([name, value]) => [name, quote(String(value).replace(/;\s*pk=:[^:]*:/g, ''), secrets)]),
+    named.slice(0, MAX_HEADERS).map(([name, value]) => {
+      const text = String(value).replace(/;\s*pk=:[^:]*:/g, '');
+      const isSafe = ABOUT_THE_LIMIT.test(name) || /^[\d.]+[a-z]{0,3}$/.test(text);
+      return [name, isSafe ? quote(text, secrets) : '[redacted]'];
+    }),
   );
 }

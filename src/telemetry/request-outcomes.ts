@@ -13,8 +13,10 @@ const WARNINGS = { burst: 20, interval: 1000 };
 /** The sidecar's refusals of an app's own mistakes. */
 const APP_MISTAKES: ProblemCode[] = ['access_denied', 'unknown_subsite', 'bad_request', 'method_not_allowed'];
 const TOKEN_ERRORS: ProblemCode[] = ['token_unavailable', 'credentials_rejected'];
-/** Outside searches: not in the subscription, no such id, or a browser that asks for its favicon. */
-const ABOUT_ONE_PATH = [401, 403, 404];
+/** Outside searches: not in the subscription, no such id, withdrawn, or a browser that asks for its favicon. */
+const ABOUT_ONE_PATH = [401, 403, 404, 410];
+/** With these, the same URL means the same request. */
+const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 export type RecentFailure = Failure & RequestIds & Pick<RequestRecord, 'method' | 'route' | 'attempts'>;
 
@@ -56,7 +58,7 @@ export class RequestOutcomes {
     const failure = { ...outcome, method, route, attempts, ...idsOf(record, req, this.#settings) };
     this.totals.failed++;
     this.lastFailure = failure;
-    this.#route(route).failed(outcome, method === 'GET' ? hashOf(req.originalUrl) : undefined);
+    this.#route(route).failed(outcome, SAFE_METHODS.includes(method) ? hashOf(req.originalUrl) : undefined);
     if (this.recentFailures.unshift(failure) > FAILURES_KEPT) this.recentFailures.pop();
     if (failure.code && TOKEN_ERRORS.includes(failure.code)) this.#tokenErrorsSince ??= failure.at;
     this.#warn(failure);
@@ -105,7 +107,9 @@ function outcomeOf(record: RequestRecord, req: Request): Failure | 'success' | '
   // The app hung up, before the response or halfway through it.
   if (!headers || isCut) return 'not counted';
   const isSearch = route === '/search';
-  if (status >= 400) return !isSearch && ABOUT_ONE_PATH.includes(status) ? 'not counted' : { status, at };
+  // Cloudflare marks its challenges, which are about the caller and not about the path.
+  const isAboutPath = !isSearch && ABOUT_ONE_PATH.includes(status) && !headers['cf-mitigated'];
+  if (status >= 400) return isAboutPath ? 'not counted' : { status, at };
   // A document may be a web page, or lie elsewhere.
   if (!isSearch || status === 304) return 'success';
   if (status >= 300) return { status, fault: 'redirect', at };

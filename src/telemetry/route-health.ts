@@ -3,7 +3,7 @@ import type { ProblemCode, ProblemReason } from '../util/problem.ts';
 
 /** A route is degraded when so many of its last requests have failed. */
 const DEGRADED = { failures: 10, ofLast: 20 };
-/** So many of those must differ from the commonest GET: one broken request that is repeated says nothing of the route. */
+/** So many of those must differ from the commonest URL: one broken request that is repeated says nothing of the route. */
 const OTHER_FAILURES = 3;
 const SUCCESSES_TO_RECOVER = 5;
 /** Fewer failures are worth a notice, from this many and this share on. */
@@ -35,7 +35,7 @@ export interface RouteVerdict {
   since: number | undefined;
 }
 
-/** A failure with the number of its request. `urlHash` tells one GET from another, and is undefined for other methods. */
+/** A failure with the number of its request. `urlHash` tells one request from another, and is undefined if it may have a body. */
 type Numbered = Failure & { number: number; urlHash: string | undefined };
 
 /** The final outcomes of one route's requests. A success only moves counters. */

@@ -147,6 +147,7 @@ describe('no finding is raised by', () => {
     ['one 400 among 40 searches', 40, (index) => `/search?q=${index}&status=${index === 7 ? 400 : 200}`],
     ['closed documents', 15, (index) => `/documents/${index}?status=401`],
     ['forbidden documents', 15, (index) => `/documents/${index}?status=403`],
+    ['withdrawn documents', 15, (index) => `/documents/${index}?status=410`],
     ['mistyped paths', 15, (index) => `/serach${index}?status=404`],
     ['documents that are web pages', 15, (index) => `/documents/${index}?html`],
     ['documents that lie elsewhere', 15, (index) => `/documents/${index}?status=302`],
@@ -176,10 +177,50 @@ describe('no finding is raised by', () => {
   });
 });
 
-test('one broken request that is repeated leaves it healthy', async () => {
+test.each(['GET', 'HEAD', 'OPTIONS'])('one broken %s that is repeated leaves it healthy', async (method) => {
   const { sidecar } = await proxyTo(({ url }, res) => res.writeHead(url.includes('broken') ? 400 : 200).end());
-  await send(sidecar, 30, () => '/search?q=broken');
-  expect(await statusOf(sidecar)).toMatchObject({ health: 'healthy', appAffected: false });
+  await times(30, () => sidecar.call('/search?q=broken', { method }));
+  expect(await statusOf(sidecar)).toMatchObject({
+    health: 'healthy',
+    appAffected: false,
+    accounts: [{ requests: { failed: 30 } }],
+  });
+});
+
+test.each([
+  ['/v3/search', '/search'],
+  ['/v2.0/search', '/search'],
+  ['/api/v2/search', '/search'],
+  ['/nl/search', '/search'],
+  ['/dossiers/search', undefined],
+])('redirects of %s degrade the route %s', async (path, route) => {
+  const { sidecar } = await proxyTo((_req, res) => res.writeHead(302, { Location: '/Account/Login' }).end());
+  await send(sidecar, 15, (index) => `${path}?q=${index}`);
+  expect((await statusOf(sidecar)).findings).toMatchObject(route ? [{ route, severity: 'degraded' }] : []);
+});
+
+test("a firewall's challenges on documents are not taken for closed documents", async () => {
+  const challenge = (_req, res) => res.writeHead(403, { 'cf-mitigated': 'challenge' }).end();
+  const { sidecar } = await proxyTo((req, res) => (req.url.startsWith('/documents') ? challenge : accept)(req, res));
+  await send(sidecar, 15, (index) => `/documents/${index}`);
+  expect(await statusOf(sidecar)).toMatchObject({
+    health: 'degraded',
+    findings: [{ advice: expect.stringMatching(/firewall.*add 403 to LI_RENEW_ON/) }],
+  });
+});
+
+test('after a call that failed for an app that has hung up, neither headline nor summary says that all is well', async () => {
+  const clock = skippingClock();
+  const { api, sidecar } = await proxyTo((req, res) => req.url === '/warm' && accept(req, res), {}, { clock });
+  await sidecar.call('/warm');
+  await sleep(5);
+  const { socket } = connect(sidecar.url, 'GET /search HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  await until(() => api.requests.length === 2);
+  clock.skip(5000);
+  socket.destroy();
+  const { summary, findings } = await statusOf(sidecar);
+  expect({ summary, findings }).toEqual({ summary: expect.stringContaining('it last failed at'), findings: [] });
+  expect(await pageOf(sidecar)).toContain('The last request failed');
 });
 
 describe('a recent failure', () => {
@@ -206,6 +247,7 @@ describe('a recent failure', () => {
 
   test.each([
     ['XML', '<Error><ErrorId>e-1</ErrorId></Error>'],
+    ['XML with a namespace', '<a:Error><a:ErrorId xmlns:a="urn:example">\n  e-1\n</a:ErrorId></a:Error>'],
     ['a compressed body', gzipSync(fault('e-1'))],
     ['the start of a long body', JSON.stringify({ ErrorId: 'e-1', StackTrace: 'x'.repeat(500_000) })],
   ])('has the ErrorId from %s', async (_form, body) => {
@@ -400,13 +442,24 @@ describe('a 429 without a number in LI_RATE_LIMIT', () => {
   test('counts the calls of a burst whose responses came after the 429', async () => {
     const refused = gate();
     const api = await scriptedApi(async (_req, res) => {
-      if (api.requests.length > 5) res.writeHead(429, { 'X-RateLimit-Key': 'token-1' }).end(refused.open);
+      if (api.requests.length > 5) res.writeHead(429, { 'X-RateLimit-Policy': 'token-1' }).end(refused.open);
       else res.end(await refused.then(() => sleep(20)));
     });
     const sidecar = await runSidecar(api);
     await times(6, () => sidecar.call('/search'));
-    const announced = { 'x-ratelimit-key': '[redacted]' };
+    const announced = { 'x-ratelimit-policy': '[redacted]' };
     expect((await statusOf(sidecar)).accounts[0].observedQuota).toMatchObject({ servedInMinute: 5, announced });
+  });
+
+  test('shows no header that may repeat the query', async () => {
+    const limit = { 'x-ratelimit-limit-minute': '100 calls', 'x-ratelimit-window': '60s' };
+    const { sidecar } = await proxyTo(({ url }, res) =>
+      res.writeHead(429, { ...limit, 'X-RateLimit-Resource': url }).end(),
+    );
+    await send(sidecar, 1);
+    const status = await statusOf(sidecar);
+    expect(status.accounts[0].observedQuota.announced).toEqual({ ...limit, 'x-ratelimit-resource': '[redacted]' });
+    expect(JSON.stringify([status, sidecar.logs, await pageOf(sidecar)])).not.toContain('MARK');
   });
 
   test('under auto is waited out, leaves it healthy, and slows requests with Priority: u=7', async () => {
