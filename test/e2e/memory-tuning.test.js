@@ -17,14 +17,15 @@ async function run(script) {
 
 test('the young generation stops growing', async () => {
   const load = `const kept = []; let most = 0;
-    for (let turn = 0; turn < 2000; turn++) {
-      kept[turn % 200] = Array.from({ length: 1000 }, () => ({ turn }));
+    for (let turn = 0; turn < 4000; turn++) {
+      kept[turn % 600] = Array.from({ length: 1000 }, () => ({ turn }));
       await new Promise(setImmediate);
       most = Math.max(most, v8.getHeapSpaceStatistics().find((space) => space.space_name === 'new_space').space_size);
     }
     console.log(String(most));`;
-  expect(await run(load)).toBeGreaterThan(16);
-  expect(await run(`tuning.tuneMemory(); ${load}`)).toBeLessThan(16);
+  // Node 26 comes closest, and varies from run to run: 26 MiB or more untuned, and up to 17 tuned.
+  expect(await run(load)).toBeGreaterThan(22);
+  expect(await run(`tuning.tuneMemory(); ${load}`)).toBeLessThan(22);
 });
 
 test('spent buffers are collected while they are few', async () => {
