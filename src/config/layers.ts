@@ -41,17 +41,18 @@ export function fromVariables(
   file?: { name: string; folder: string },
 ): Layer {
   const layer: Layer = new Map();
+  const labelFor = (name: string): string => (file ? `${name} in ${file.name}` : name);
   for (const { key, variable, setting } of [...NAMES, { key: 'config', variable: 'LI_CONFIG', setting: undefined }]) {
     // As in curl, the lower-case form of a proxy variable wins.
     const spelling = setting?.variable && env[variable.toLowerCase()] ? variable.toLowerCase() : variable;
-    const label = file ? `${spelling} in ${file.name}` : spelling;
+    const label = labelFor(spelling);
     give(layer, key, { text: env[spelling] ?? '', label, source: file ? 'file' : 'environment', folder: file?.folder });
   }
   for (const variable of Object.keys(env).filter((name) => /^li_/i.test(name) && !VARIABLES.includes(name))) {
     const meant = nearMiss(variable, VARIABLES);
     if (!meant) continue;
     problems.misspellings.set(meant, variable);
-    const label = file ? `${variable} in ${file.name}` : variable;
+    const label = labelFor(variable);
     if (file && isMeantForSidecar(variable)) problems.errors.add(`${label} is not a setting. Did you mean ${meant}?`);
     else problems.warnings.add(`${label} is not a setting and is ignored. Did you mean ${meant}?`);
   }

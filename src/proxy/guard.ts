@@ -2,6 +2,7 @@ import type { Request, RequestHandler } from 'express';
 import type { AccountSettings } from '../config/settings.ts';
 import type { TokenValidity } from '../retry/token-validity.ts';
 import { basePathOf, hostOf, isLoopback } from '../util/hosts.ts';
+import { SAFE_METHODS } from '../util/methods.ts';
 import { Problem } from '../util/problem.ts';
 import type { Secret } from '../util/secret.ts';
 import { isAllowedOrigin, isPreflight, mayBeBrowser } from './cors.ts';
@@ -9,7 +10,6 @@ import { isTokenRequest } from './route.ts';
 
 /** A server that hands headers on as CGI does takes `_` for `-`. */
 const METHOD_OVERRIDE = /^x[-_](http[-_]method([-_]override)?|method[-_]override)$/;
-const READING_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 type Access = Pick<AccountSettings, 'readOnly'>;
 
@@ -36,7 +36,7 @@ export function guard(settings: AccountSettings, subsites: readonly TokenValidit
 /** A 405 whose `Allow` lists what this account takes at the route (RFC 9110 §15.5.6). */
 export function methodNotAllowed(detail: string, { readOnly }: Access, route = 'other'): Problem {
   const login = isTokenRequest({ method: 'POST', route }) ? ['POST'] : [];
-  return new Problem('method_not_allowed', detail, { allow: readOnly ? [...READING_METHODS, ...login] : undefined });
+  return new Problem('method_not_allowed', detail, { allow: readOnly ? [...SAFE_METHODS, ...login] : undefined });
 }
 
 function overridesIn(headers: Request['headers']): string[] {
@@ -50,7 +50,7 @@ function refuseEcho({ method, headers }: Request, access: Access, route: string)
 }
 
 function refuseChanges({ method, headers }: Request, access: Access, route: string): void {
-  if (!READING_METHODS.includes(method)) {
+  if (!SAFE_METHODS.includes(method)) {
     throw methodNotAllowed('LI_READ_ONLY is on, so only GET, HEAD and OPTIONS are forwarded.', access, route);
   }
   if (overridesIn(headers).length > 0) {

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { Request } from 'express';
 import type { Clock } from '../util/clock.ts';
 import type { Logger } from '../util/logger.ts';
+import { SAFE_METHODS } from '../util/methods.ts';
 import type { ProblemCode } from '../util/problem.ts';
 import { type IdSettings, idsOf, type RequestIds } from './request-ids.ts';
 import type { RequestRecord } from './request-record.ts';
@@ -15,8 +16,6 @@ const APP_MISTAKES: ProblemCode[] = ['access_denied', 'unknown_subsite', 'bad_re
 const TOKEN_ERRORS: ProblemCode[] = ['token_unavailable', 'credentials_rejected'];
 /** Outside searches: not in the subscription, no such id, withdrawn, or a browser that asks for its favicon. */
 const ABOUT_ONE_PATH = [401, 403, 404, 410];
-/** With these, the same URL means the same request. */
-const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS'];
 
 export type RecentFailure = Failure & RequestIds & Pick<RequestRecord, 'method' | 'route' | 'attempts'>;
 
@@ -58,6 +57,7 @@ export class RequestOutcomes {
     const failure = { ...outcome, method, route, attempts, ...idsOf(record, req, this.#settings) };
     this.totals.failed++;
     this.lastFailure = failure;
+    // With a safe method, the same URL means the same request.
     this.#route(route).failed(outcome, SAFE_METHODS.includes(method) ? hashOf(req.originalUrl) : undefined);
     if (this.recentFailures.unshift(failure) > FAILURES_KEPT) this.recentFailures.pop();
     if (failure.code && TOKEN_ERRORS.includes(failure.code)) this.#tokenErrorsSince ??= failure.at;
