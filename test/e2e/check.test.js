@@ -258,6 +258,7 @@ describe('what the vendor said', () => {
   test("has a gateway's headers and no others, and its 403 to a search fails", async () => {
     const gateway = { server: 'cloudflare', 'cf-ray': '8a1-AMS', 'cf-mitigated': 'challenge' };
     const api = await saying(403, { ...gateway, 'Set-Cookie': 'MARK', 'X-Other': 'MARK' });
+    expect(await apiStep(api, ['--path', '/v2/search?q=a'])).toMatchObject({ code: 1, outcome: 'failed' });
     expect(await apiStep(api, ['--path', '/api/v3/search?q=a'])).toMatchObject({ code: 1, outcome: 'failed' });
     expect(await apiStep(api, ['--path', '/documents/1'])).toMatchObject({ code: 0, outcome: 'warning' });
     expect((await apiStep(api)).headers).toEqual(gateway);
