@@ -8,7 +8,7 @@ import { certificate } from '../support/certificate.js';
 import { afterwards } from '../support/cleanup.js';
 import { connect, open, serve } from '../support/http.js';
 import { launch } from '../support/processes.js';
-import { runSidecar, skippingClock, stretchingClock } from '../support/sidecar.js';
+import { retimedClock, runSidecar, skippingClock } from '../support/sidecar.js';
 import { accept, connectProxy, proxyTo, scriptedApi } from '../support/upstreams.js';
 import { gate, sleep, times, until } from '../support/wait.js';
 
@@ -140,7 +140,8 @@ describe('LI_CONNECT_TIMEOUT', () => {
   const silent = () => serve(net.createServer());
   const stall = async (url, env) => {
     const settings = { ...(await ownTokens()), ...NO_RETRIES, LI_CONNECT_TIMEOUT: '200ms', ...env };
-    const { json } = await (await runSidecar({ url }, settings, { clock: stretchingClock(200, 800) })).call('/x');
+    // On a busy machine, 200 ms could run out before the step that is meant to stall.
+    const { json } = await (await runSidecar({ url }, settings, { clock: retimedClock(200, 800) })).call('/x');
     expect(json).toMatchObject({ status: 502, detail: expect.stringContaining('LI_CONNECT_TIMEOUT') });
     return json.detail;
   };

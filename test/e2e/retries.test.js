@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 import request from 'supertest';
 import { certificate } from '../support/certificate.js';
 import { connect, freePort, open } from '../support/http.js';
-import { runSidecar, stretchingClock } from '../support/sidecar.js';
+import { retimedClock, runSidecar } from '../support/sidecar.js';
 import { accept, proxyTo, runSimulator, scriptedApi, sendJson } from '../support/upstreams.js';
 import { gate, sleep, until } from '../support/wait.js';
 
@@ -70,8 +70,8 @@ describe('an API that dies after its head', () => {
     res.writeHead(200, { 'X-Try': 'first', ...headers }).flushHeaders();
     setTimeout(() => req.socket[end](), 20);
   };
-  // The sidecar holds a head back for 200 ms.
-  const holdingLonger = { clock: stretchingClock(200, 5000) };
+  // The sidecar holds a head back for 200 ms, which a stall could let run out before the API dies.
+  const holdingLonger = { clock: retimedClock(200, 5000) };
 
   test.each([
     [{}, 'resetAndDestroy'],

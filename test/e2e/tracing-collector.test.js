@@ -1,9 +1,8 @@
-import { systemClock } from '../../src/util/clock.ts';
 import { certificate } from '../support/certificate.js';
 import { runCollector } from '../support/collector.js';
 import { secretVolume, tempFile, tempFolder } from '../support/files.js';
 import { freePort } from '../support/http.js';
-import { skippingClock, stretchingClock } from '../support/sidecar.js';
+import { retimedClock, skippingClock } from '../support/sidecar.js';
 import { runTraced } from '../support/traced.js';
 import { scriptedApi } from '../support/upstreams.js';
 import { times, until } from '../support/wait.js';
@@ -59,7 +58,7 @@ describe('the OTEL_* variables', () => {
     const collector = await runCollector(undefined, { ...server, requestCert: true, ca: client.cert });
     const volume = secretVolume({ ca: other.cert, cert: other.cert, key: other.key });
     // The files are read every second.
-    const clock = { ...systemClock, after: (time, then) => systemClock.after(time === 1000 ? 10 : time, then) };
+    const clock = retimedClock(1000, 10);
     const env = {
       OTEL_EXPORTER_OTLP_CERTIFICATE: volume.path('ca'),
       OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE: volume.path('cert'),
@@ -188,7 +187,7 @@ describe('a collector in trouble', () => {
   });
 
   test("is called silent also when the exporter's own time-out comes first", async () => {
-    const clock = stretchingClock(101, 5000);
+    const clock = retimedClock(101, 5000);
     const sidecar = await start(await runCollector(() => {}), { OTEL_EXPORTER_OTLP_TIMEOUT: '101' }, { clock });
     expect((await sidecar.logged(LOST)).cause).toBe('The collector gave no response within 101ms.');
   });

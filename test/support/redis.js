@@ -17,6 +17,7 @@ export async function runRedis(flagsFor = (port) => ['--port', port], { cliFlags
   redis.kill = () => redis.signal('SIGKILL') && redis.run.exited;
   redis.cli = (...args) => execFileSync('redis-cli', ['-p', port, ...cliFlags, ...args], { encoding: 'utf8' }).trim();
   redis.keys = (kind = '*') => redis.cli('KEYS', `*:${kind}`).split('\n').filter(Boolean);
+  redis.queueLength = () => Number(redis.cli('ZCARD', redis.keys('line')[0] ?? '-'));
   await redis.start();
   return redis;
 }

@@ -22,10 +22,10 @@ export function skippingClock() {
   };
 }
 
-/** The real clock, on which a timer of exactly `delay` takes `longer`, so that a stall cannot let it win a race. */
-export const stretchingClock = (delay, longer) => ({
+/** The real clock, on which a timer of exactly `delay` takes `instead`. */
+export const retimedClock = (delay, instead) => ({
   ...systemClock,
-  after: (time, then) => systemClock.after(time === delay ? longer : time, then),
+  after: (time, then) => systemClock.after(time === delay ? instead : time, then),
 });
 
 /** The sidecar in this process, on free ports, in front of `upstream`. */

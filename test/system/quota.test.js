@@ -142,7 +142,7 @@ describe('with several replicas', () => {
   test('after a pause, those who wait are in the shared queue again', async () => {
     const api = await scriptedApi();
     const redis = await redisUnderAcl();
-    const inQueue = (count) => until(() => redis.cli('ZCARD', redis.keys('line')[0] ?? '-') === `${count}`);
+    const inQueue = (count) => until(() => redis.queueLength() === count);
     const sidecar = await replica(api, { LI_RATE_LIMIT: '10/min', ...redis.env });
     await times(9, () => sidecar.call('/search'));
     let held;

@@ -19,15 +19,13 @@ async function startReplicas(size, env) {
   const replicas = await times(size, () => spawnSidecar({ LI_UPSTREAM_URL: api.url, LI_REDIS_URL: redis.url, ...env }));
   await Promise.all(replicas.map((replica) => replica.ready()));
   for (const replica of replicas) await until(() => replica.metric('li_proxy_redis_up'));
-  const queued = () => Number(redis.cli('ZCARD', redis.keys('line')[0] ?? '-'));
   return {
     redis,
     api,
     replicas,
-    queued,
-    inQueue: (count) => until(() => queued() === count),
+    inQueue: (count) => until(() => redis.queueLength() === count),
     /** Unlike the length of a queue that moves, this stays true once it is. */
-    sentOrQueued: (count) => until(() => api.requests.length + queued() === count),
+    sentOrQueued: (count) => until(() => api.requests.length + redis.queueLength() === count),
   };
 }
 
@@ -97,14 +95,14 @@ test.each([
 
 test("a dead replica's requests leave the shared queue, although Redis has evicted the list of replicas", async () => {
   const env = { LI_RATE_LIMIT: '1/s', LI_QUEUE_TIMEOUT: '25s' };
-  const { redis, replicas, queued, sentOrQueued } = await startReplicas(2, env);
+  const { redis, replicas, sentOrQueued } = await startReplicas(2, env);
   for (let index = 0; index < 24; index++) call(replicas[0].url).catch(() => {});
   await sentOrQueued(24);
   replicas[0].child.kill('SIGKILL');
   await replicas[0].exited;
   redis.cli('DEL', redis.keys('replicas')[0]);
   const response = call(replicas[1].url);
-  await until(() => queued() <= 1, 2500);
+  await until(() => redis.queueLength() <= 1, 2500);
   expect((await response).status).toBe(200);
 });
 
